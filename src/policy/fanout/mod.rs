@@ -1,0 +1,1 @@
+//! Purges sent to other caches.

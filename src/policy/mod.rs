@@ -1,0 +1,22 @@
+//! Decisions in plain Rust. Nothing here knows nginx, so all of it runs under `cargo test`.
+
+#![forbid(unsafe_code)]
+
+pub mod balance;
+pub mod fanout;
+pub mod ledger;
+pub mod placement;
+pub mod redirect;
+pub mod series;
+pub mod user_class;
+
+/// Property test settings with a fixed seed, so that a failure repeats.
+#[cfg(test)]
+pub(crate) fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(0x00ca_c4ed),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -1,0 +1,1 @@
+//! Remote redirect targets.

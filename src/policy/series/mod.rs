@@ -1,0 +1,1 @@
+//! Time-series blocks and queries.
