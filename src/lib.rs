@@ -1,3 +1,31 @@
 //! cache-director makes stock nginx a CDN-grade cache tier.
+//!
+//! `policy` decides, `nginx` wraps the server, and `http` joins the two, one feature at a time.
+//! This file is the table of those features.
 
 pub mod policy;
+
+#[cfg(feature = "nginx")]
+pub mod http;
+#[cfg(feature = "nginx")]
+pub mod nginx;
+
+// Guides of a cache lookup are asked in this order; output filters run in the reverse of it.
+#[cfg(feature = "nginx")]
+export_modules! {
+    ngx_http_cache_director_module: http::status::Status,
+    ngx_http_cache_director_redis_module: http::redis::Redis,
+    ngx_http_cache_director_balancer_module: http::balancer::Balancer,
+    ngx_http_cache_director_user_class_module: http::user_class::UserClass,
+    ngx_http_cache_director_series_module: http::series::Series,
+    ngx_http_cache_director_fanout_module: http::fanout::Fanout,
+    ngx_http_cache_director_disks_module: http::disks::Disks,
+    ngx_http_cache_director_purge_module: http::purge::Purge,
+    ngx_http_cache_director_redirect_module: http::redirect::Redirect,
+    ngx_http_cache_director_slice_module: http::slice::Slice,
+    ngx_http_cache_director_lookup_module: nginx::lookup::Lookups;
+
+    // Ranges are cut where nginx cuts its own: after the filters that rewrite a body.
+    ngx_http_cache_director_range_module: http::slice::Ranges,
+        before ngx_http_gzip_filter_module, ngx_http_postpone_filter_module;
+}

@@ -1,0 +1,131 @@
+"""What the benchmarks share: servers on loopback, load, and interleaved rounds."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import shutil
+import socket
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+MODULE = Path(
+    os.environ.get("CACHE_DIRECTOR_MODULE", ROOT / "target/module/ngx_http_cache_director_module.so")
+)
+NGINX = os.environ.get("TEST_NGINX_BINARY") or shutil.which("nginx") or "/usr/sbin/nginx"
+ROUNDS = int(os.environ.get("BENCH_ROUNDS", "5"))
+SECONDS = int(os.environ.get("BENCH_SECONDS", "2"))
+CPUS = sorted(os.sched_getaffinity(0))
+# The server under test gets one core and its load another, where there are two.
+ON_SERVER_CORE = ["taskset", "-c", str(CPUS[0])]
+ON_LOAD_CORE = ["taskset", "-c", str(CPUS[-1])]
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(port: int, seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+            return
+        time.sleep(0.02)
+    raise TimeoutError(f"nothing listens on port {port}")
+
+
+@contextlib.contextmanager
+def folder() -> Iterator[Path]:
+    """A scratch folder that workers running as another user can enter."""
+    with tempfile.TemporaryDirectory(prefix="cache-director-bench-") as name:
+        os.chmod(name, 0o755)
+        yield Path(name)
+
+
+@contextlib.contextmanager
+def daemon(command: Sequence[str | Path], port: int) -> Iterator[subprocess.Popen[bytes]]:
+    """Runs a server until the block ends."""
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    try:
+        wait_for(port)
+        yield process
+    finally:
+        process.terminate()
+        process.wait()
+
+
+@dataclass
+class Nginx:
+    port: int
+    dir: Path
+    pid: int
+
+    def url(self, target: str) -> str:
+        return f"http://127.0.0.1:{self.port}{target}"
+
+    def workers(self) -> list[int]:
+        found = subprocess.check_output(["pgrep", "-P", str(self.pid), "-f", "worker process"])
+        return [int(pid) for pid in found.split()]
+
+
+@contextlib.contextmanager
+def nginx(
+    http: str, *, main: str = "", module: bool = True, launcher: Sequence[str] = ON_SERVER_CORE
+) -> Iterator[Nginx]:
+    """Runs nginx with this in its http block, where @PORT@ and @DIR@ stand for its own."""
+    port = free_port()
+    with folder() as home:
+        temp_paths = "".join(
+            f"{kind}_temp_path {kind}_temp; "
+            for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+        )
+        text = f"""
+            {f"load_module {MODULE};" if module else ""}
+            {main}
+            daemon off; pid nginx.pid; error_log error.log warn;
+            events {{ worker_connections 1000; }}
+            http {{ access_log off; keepalive_requests 100000000; {temp_paths} {http} }}
+        """
+        (home / "nginx.conf").write_text(text.replace("@PORT@", str(port)).replace("@DIR@", str(home)))
+        command = [*launcher, NGINX, "-p", f"{home}/", "-c", "nginx.conf", "-e", "stderr"]
+        with daemon(command, port) as process:
+            yield Nginx(port, home, process.pid)
+        alerts = re.findall(r".*\[alert\].*", (home / "error.log").read_text(errors="replace"))
+        if alerts:
+            raise RuntimeError("\n".join(alerts))
+
+
+def wrk(url: str, *options: str | Path, connections: int = 32, seconds: int = SECONDS) -> float:
+    """Requests a second. A failed request fails the benchmark."""
+    command = [*ON_LOAD_CORE, "wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout", "30s"]
+    report = subprocess.check_output([*command, *options, url], text=True)
+    if "Non-2xx" in report or "Socket errors" in report:
+        raise RuntimeError(report)
+    return float(re.findall(r"Requests/sec:\s+([\d.]+)", report)[0])
+
+
+def interleave(cases: dict[str, Callable[[], float]], rounds: int = ROUNDS) -> dict[str, float]:
+    """Each case's median over rounds that take the cases in turn, so that drift hits all alike."""
+    results: dict[str, list[float]] = {name: [] for name in cases}
+    for _ in range(rounds):
+        for name, measure in cases.items():
+            results[name].append(measure())
+    return {name: statistics.median(values) for name, values in results.items()}
+
+
+def show(title: str, unit: str, figures: dict[str, float]) -> None:
+    """Prints figures beside their ratio to the first."""
+    print(f"\n{title}")
+    base = next(iter(figures.values()))
+    for name, value in figures.items():
+        ratio = f"{value / base:7.3f}x" if base else ""
+        print(f"  {name:<52}{value:>14,.{0 if value >= 100 else 2}f} {unit:<8}{ratio}", flush=True)

@@ -1,0 +1,111 @@
+# shellcheck shell=bash
+# What the scripts share: finding nginx, installing packages and configuring a source tree.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+target=${CARGO_TARGET_DIR:-$root/target}
+module=ngx_http_cache_director_module.so
+export module
+
+# Debian keeps nginx and squid here, off an ordinary user's PATH.
+PATH=$PATH:/usr/sbin:/sbin
+
+die() {
+    printf '%s: %s\n' "$(basename "$0")" "$*" >&2
+    exit 1
+}
+
+# need PACKAGE[=COMMAND]...: installs the Debian packages that are missing, or names them.
+# A package counts as there when its command is on PATH, wherever that came from.
+need() {
+    local want package missing=()
+    for want in "$@"; do
+        package=${want%%=*}
+        if [[ $want == *=* ]]; then
+            command -v "${want#*=}" >/dev/null || missing+=("$package")
+        elif command -v dpkg-query >/dev/null; then
+            [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+                missing+=("$package")
+        fi
+    done
+    ((${#missing[@]})) || return 0
+
+    local sudo=()
+    command -v apt-get >/dev/null ||
+        die "install your system's equivalents of these Debian packages: ${missing[*]}"
+    if ((EUID != 0)); then
+        command -v sudo >/dev/null || die "ask root to run: apt-get install ${missing[*]}"
+        sudo=(sudo)
+    fi
+    echo "Installing ${missing[*]}" >&2
+    "${sudo[@]}" apt-get update -qq >&2
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -qq --no-install-recommends "${missing[@]}" >&2
+}
+
+# The nginx to run: the one named, else the one built in NGINX_SOURCE_DIR, else the one on PATH.
+nginx_binary() {
+    if [[ -n ${TEST_NGINX_BINARY:-} ]]; then
+        echo "$TEST_NGINX_BINARY"
+    elif [[ -x ${NGINX_SOURCE_DIR:-/nonexistent}/objs/nginx ]]; then
+        realpath "$NGINX_SOURCE_DIR/objs/nginx"
+    else
+        command -v nginx
+    fi
+}
+
+binary_version() {
+    "$1" -v 2>&1 | sed -n 's|.*/\([0-9][0-9.]*\).*|\1|p'
+}
+
+source_version() {
+    sed -n 's/^#define NGINX_VERSION *"\(.*\)"/\1/p' "$1/src/core/nginx.h"
+}
+
+# configure TREE FLAG...: runs nginx's configure, quietly unless it fails.
+configure() {
+    local tree=$1 script=./configure log
+    shift
+    [[ -f $tree/configure ]] || script=auto/configure
+    log=$(cd "$tree" && sh "$script" "$@" 2>&1) || die "configuring $tree failed: $(tail -n 8 <<<"$log")"
+}
+
+# Exports NGINX_SOURCE_DIR as a configured tree: the one given, or one that matches nginx on PATH.
+prepare_source() {
+    command -v cargo >/dev/null || die "cargo is missing: install Rust 1.88 or later"
+    need gcc=cc make=make libclang-dev libpcre2-dev libssl-dev zlib1g-dev
+
+    if [[ -n ${NGINX_SOURCE_DIR:-} ]]; then
+        [[ -f $NGINX_SOURCE_DIR/src/core/nginx.h ]] ||
+            die "NGINX_SOURCE_DIR=$NGINX_SOURCE_DIR is not an nginx source tree"
+        NGINX_SOURCE_DIR=$(realpath "$NGINX_SOURCE_DIR")
+        if [[ ! -f $NGINX_SOURCE_DIR/objs/Makefile ]]; then
+            echo "Configuring $NGINX_SOURCE_DIR --with-compat" >&2
+            configure "$NGINX_SOURCE_DIR" --with-compat --with-threads --with-http_ssl_module
+        fi
+    else
+        need nginx=nginx
+        local packaged=/usr/share/nginx/src version
+        version=$(binary_version nginx)
+        local cure="set NGINX_SOURCE_DIR to the source of nginx $version"
+        if [[ ! -d $packaged ]]; then
+            # nginx-dev would replace an nginx from anywhere but Debian.
+            dpkg-query -W nginx-common >/dev/null 2>&1 || die "nginx is not Debian's: $cure"
+            need nginx-dev
+        fi
+        [[ $(source_version $packaged) == "$version" ]] ||
+            die "version mismatch: the nginx on PATH is $version, nginx-dev holds" \
+                "$(source_version $packaged), and a module loads only into the exact version" \
+                "it was built for. Upgrade both packages, or $cure"
+
+        NGINX_SOURCE_DIR=$target/nginx/$version-$(cksum <$packaged/conf_flags | cut -d' ' -f1)
+        if [[ ! -f $NGINX_SOURCE_DIR/objs/Makefile ]]; then
+            mkdir -p "$NGINX_SOURCE_DIR"
+            cp -R $packaged/. "$NGINX_SOURCE_DIR"
+            local NGX_CONF_FLAGS=()
+            # shellcheck source=/dev/null
+            source $packaged/conf_flags
+            configure "$NGINX_SOURCE_DIR" "${NGX_CONF_FLAGS[@]}"
+        fi
+    fi
+    export NGINX_SOURCE_DIR
+}

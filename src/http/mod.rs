@@ -1,0 +1,14 @@
+//! The features: each joins its directives and handlers to `policy` and `nginx`.
+
+#![forbid(unsafe_code)]
+
+pub mod balancer;
+pub mod disks;
+pub mod fanout;
+pub mod purge;
+pub mod redirect;
+pub mod redis;
+pub mod series;
+pub mod slice;
+pub mod status;
+pub mod user_class;

@@ -1,0 +1,1 @@
+//! What the balancer feature needs of nginx.

@@ -1,0 +1,1 @@
+//! What the fanout feature needs of nginx.

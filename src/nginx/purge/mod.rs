@@ -1,0 +1,1 @@
+//! What the purge feature needs of nginx.

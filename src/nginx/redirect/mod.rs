@@ -1,0 +1,1 @@
+//! What the redirect feature needs of nginx.

@@ -1,0 +1,1 @@
+//! What the redis feature needs of nginx.

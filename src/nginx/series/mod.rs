@@ -1,0 +1,1 @@
+//! What the series feature needs of nginx.

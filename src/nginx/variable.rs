@@ -1,0 +1,117 @@
+//! Variables: offering ours, and reading text that holds the user's.
+
+use nginx_sys::*;
+
+use super::boundary::guard;
+use super::conf::Word;
+use super::{Code, Conf, ConfResult, Failed, Request, Result, bytes, string};
+
+/// Gives a variable's value, or `None` where it has none.
+///
+/// nginx may ask twice while it builds one string, first for the length and then for the bytes.
+/// A value that differs between the two overflows its buffer, so a getter must not read anything
+/// that another worker can change without remembering the answer in the request.
+pub type Getter = for<'r> fn(&'r Request) -> Result<Option<&'r [u8]>>;
+
+struct Provided {
+    get: Getter,
+    /// The getter of the variable that had this name before.
+    fallback: ngx_http_get_variable_pt,
+    fallback_data: usize,
+}
+
+impl Conf {
+    /// Offers a variable, unless the configuration defines its own of that name.
+    ///
+    /// Call it from `Feature::configured`. nginx asks the getter anew at each use.
+    pub fn add_variable(&mut self, name: &'static str, get: Getter) -> ConfResult {
+        if self.find_variable(name).is_some() { Ok(()) } else { self.share_variable(name, get) }
+    }
+
+    /// Offers a variable; where `get` has no value, an existing one of that name answers.
+    pub fn share_variable(&mut self, name: &'static str, get: Getter) -> ConfResult {
+        // SAFETY: the variable is in the configuration's pool, as is what `data` points to.
+        unsafe {
+            let variable = self.find_variable(name).unwrap_or_else(|| {
+                ngx_http_add_variable(self.raw(), &mut string(name.as_bytes()), 0)
+            });
+            let variable = variable.as_mut().ok_or(Failed)?;
+            let (fallback, fallback_data) = (variable.get_handler, variable.data);
+            let provided = self.keep(Provided { get, fallback, fallback_data })?;
+            variable.get_handler = Some(get_variable);
+            variable.data = std::ptr::from_ref(provided) as usize;
+        }
+        Ok(())
+    }
+
+    fn find_variable(&self, name: &str) -> Option<*mut ngx_http_variable_t> {
+        // SAFETY: the keys exist until after postconfiguration, and each value is a variable.
+        unsafe {
+            let keys = (*(*self.core_main()).variables_keys).keys.as_slice::<ngx_hash_key_t>();
+            keys.iter().find(|it| bytes(it.key) == name.as_bytes()).map(|it| it.value.cast())
+        }
+    }
+
+    /// Compiles text that may hold variables.
+    pub fn template(&mut self, word: Word) -> ConfResult<Template> {
+        let compiled = self.pool().zeroed::<ngx_http_complex_value_t>()?;
+        let mut text = string(self.pool().copy(word.0)?);
+        // SAFETY: zero is the compiler's default for every option, and the text is in the pool.
+        unsafe {
+            let mut compiler = ngx_http_compile_complex_value_t {
+                cf: self.raw(),
+                value: &mut text,
+                complex_value: compiled,
+                ..std::mem::zeroed()
+            };
+            Code(ngx_http_compile_complex_value(&mut compiler)).ok()?;
+        }
+        Ok(Template(compiled))
+    }
+}
+
+unsafe extern "C" fn get_variable(
+    r: *mut ngx_http_request_t,
+    value: *mut ngx_http_variable_value_t,
+    data: usize,
+) -> ngx_int_t {
+    // SAFETY: nginx passes a live request and value, and `data` as `share_variable` set it.
+    guard(Code::ERROR.0, || unsafe {
+        let provided = &*(data as *const Provided);
+        let Ok(found) = (provided.get)(Request::from_raw(r)) else { return Code::ERROR.0 };
+        if let (None, Some(fallback)) = (found, provided.fallback) {
+            return fallback(r, value, provided.fallback_data);
+        }
+        // These bit fields lead their structure, where bindgen places them correctly.
+        let text = found.unwrap_or(b"");
+        let value = &mut *value;
+        value.data = text.as_ptr().cast_mut();
+        value.set_len(text.len() as u32);
+        value.set_valid(found.is_some().into());
+        value.set_not_found(found.is_none().into());
+        value.set_no_cacheable(1);
+        Code::OK.0
+    })
+}
+
+/// Text with variables, such as a key.
+#[derive(Clone, Copy)]
+pub struct Template(*mut ngx_http_complex_value_t);
+
+impl Template {
+    #[inline]
+    pub fn evaluate(self, request: &Request) -> Result<&[u8]> {
+        let mut value = ngx_str_t::empty();
+        // SAFETY: the template lives with the configuration, and its value with the request.
+        unsafe {
+            Code(ngx_http_complex_value(request.raw(), self.0, &mut value)).ok()?;
+            Ok(bytes(value))
+        }
+    }
+
+    /// The text as it was written.
+    pub fn source(self) -> &'static [u8] {
+        // SAFETY: the template and its text live with the configuration.
+        unsafe { bytes((*self.0).value) }
+    }
+}
