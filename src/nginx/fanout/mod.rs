@@ -1,1 +1,4 @@
-//! What the fanout feature needs of nginx.
+//! Client sockets on nginx's event loop.
+
+pub mod address;
+pub mod socket;
