@@ -10,6 +10,7 @@ compile_error!("cache-director needs a 64-bit nginx built with its HTTP cache");
 pub mod boundary;
 pub mod cache;
 pub mod conf;
+pub mod download;
 pub mod filter;
 pub mod headers;
 pub mod log;
@@ -19,7 +20,7 @@ pub mod pool;
 pub mod reply;
 pub mod request;
 pub mod shared;
-pub mod side;
+
 pub mod timer;
 pub mod variable;
 pub mod worker;

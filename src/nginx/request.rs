@@ -1,6 +1,8 @@
 //! An HTTP request or subrequest.
 
 use std::cell::UnsafeCell;
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use nginx_sys::*;
 
@@ -16,6 +18,15 @@ struct Lasting<T> {
     owner: *mut ngx_http_request_t,
     value: T,
 }
+
+/// The request inside `with_pool`, which is never nested.
+struct Lent {
+    request: AtomicPtr<ngx_http_request_t>,
+    own_pool: AtomicPtr<ngx_pool_t>,
+}
+
+static LENT: Lent =
+    Lent { request: AtomicPtr::new(null_mut()), own_pool: AtomicPtr::new(null_mut()) };
 
 impl Request {
     /// # Safety
@@ -40,8 +51,28 @@ impl Request {
 
     #[inline]
     pub fn pool(&self) -> Pool<'_> {
+        let is_lent = LENT.request.load(Relaxed) == self.raw();
+        let pool = if is_lent { LENT.own_pool.load(Relaxed) } else { self.fields().pool };
         // SAFETY: a request lives in its pool.
-        unsafe { Pool::from_raw(self.fields().pool) }
+        unsafe { Pool::from_raw(pool) }
+    }
+
+    /// Has nginx, though not this module, allocate for this request from another pool meanwhile.
+    ///
+    /// # Safety
+    /// Nothing that nginx allocates meanwhile may be used once that pool has gone.
+    pub(super) unsafe fn with_pool<T>(&self, pool: *mut ngx_pool_t, work: impl FnOnce() -> T) -> T {
+        // SAFETY: a plain field of a live request, which is put back.
+        unsafe {
+            let place = &raw mut (*self.raw()).pool;
+            let own = place.replace(pool);
+            LENT.own_pool.store(own, Relaxed);
+            LENT.request.store(self.raw(), Relaxed);
+            let result = work();
+            LENT.request.store(null_mut(), Relaxed);
+            place.write(own);
+            result
+        }
     }
 
     pub fn log(&self) -> Log<'_> {
@@ -123,7 +154,6 @@ impl Request {
         unsafe { &*(*self.fields().loc_conf.add(F::slot().position())).cast() }
     }
 
-    #[allow(dead_code)]
     pub(super) fn core_location(&self) -> &'static ngx_http_core_loc_conf_t {
         // SAFETY: the core module is always there.
         unsafe { &*(*self.fields().loc_conf.add(ngx_http_core_module.ctx_index)).cast() }

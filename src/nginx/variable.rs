@@ -44,6 +44,19 @@ impl Conf {
         Ok(())
     }
 
+    /// Whether a directive reads this variable. For `Feature::configured`.
+    pub fn uses_variable(&self, name: &str) -> bool {
+        self.variable_index(name).is_some()
+    }
+
+    pub(super) fn variable_index(&self, name: &str) -> Option<usize> {
+        // SAFETY: the array holds the indexed variables, or is all zeros.
+        unsafe {
+            let variables = (*self.core_main()).variables.as_slice::<ngx_http_variable_t>();
+            variables.iter().position(|variable| bytes(variable.name) == name.as_bytes())
+        }
+    }
+
     fn find_variable(&self, name: &str) -> Option<*mut ngx_http_variable_t> {
         // SAFETY: the keys exist until after postconfiguration, and each value is a variable.
         unsafe {

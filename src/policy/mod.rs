@@ -4,10 +4,13 @@
 
 pub mod balance;
 pub mod fanout;
+pub mod health;
 pub mod ledger;
 pub mod placement;
 pub mod redirect;
+pub mod redis;
 pub mod series;
+pub mod slice;
 pub mod user_class;
 
 /// Property test settings with a fixed seed, so that a failure repeats.

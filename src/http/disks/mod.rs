@@ -1,12 +1,131 @@
-//! The disks feature.
+//! A cache spread over disks: `cache_disks`, `cache_disk_select` and `$cache_zone`.
 
-use crate::nginx::Feature;
+mod config;
+mod probe;
+pub mod report;
+mod select;
+
+use std::cell::OnceCell;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::nginx::cache::Zone;
+use crate::nginx::conf::{Place, Word};
+use crate::nginx::shared::{Counters, Shared};
+use crate::nginx::variable::Template;
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, lookup, worker};
+use crate::policy::health::Health;
+use crate::policy::placement::Member;
+
+const MAX_DISKS: usize = 256;
 
 pub struct Disks;
 
+#[derive(Default)]
+pub struct Main {
+    pools: Vec<&'static Pool>,
+    selections: Vec<&'static Selection>,
+}
+
+#[derive(Default)]
+pub struct Location {
+    /// `Some(None)` is `cache_disk_select off`.
+    selection: Option<Option<&'static Selection>>,
+}
+
+struct Pool {
+    name: Word,
+    disks: Vec<Disk>,
+    /// The disks, as placement sees them.
+    members: Vec<Member>,
+    probe: ProbeSettings,
+}
+
+struct Disk {
+    name: Word,
+    place: Place,
+    weight: u32,
+    ready: Option<PathBuf>,
+    down: bool,
+    /// Found once the whole configuration has been read.
+    zone: OnceCell<Zone>,
+    health: &'static Shared,
+    counters: Counters,
+}
+
+#[derive(Clone, Copy)]
+struct ProbeSettings {
+    interval: Duration,
+    timeout: Duration,
+    passes: u32,
+    /// False for `probe off`, which looks only for the ready file.
+    writes: bool,
+}
+
+/// One `cache_disk_select`.
+struct Selection {
+    pool_name: Word,
+    place: Place,
+    pool: OnceCell<&'static Pool>,
+    key: Template,
+}
+
+#[derive(Clone, Copy)]
+enum Count {
+    Hits,
+    Misses,
+    BytesServed,
+    BytesStored,
+    Errors,
+}
+
+impl Disk {
+    #[inline]
+    fn health(&self) -> Health<'static> {
+        Health(self.health.words())
+    }
+
+    #[inline]
+    fn count(&self, what: Count, amount: u64) {
+        self.counters.add(what as usize, amount);
+    }
+}
+
 impl Feature for Disks {
-    type Main = ();
+    type Main = Main;
     type Server = ();
-    type Location = ();
-    type State = ();
+    type Location = Location;
+    type State = select::Choice;
+
+    const DIRECTIVES: &'static [Directive] = &[
+        Directive::new(c"cache_disks", Context::Http, config::read_pool).arguments(1, 1).block(),
+        Directive::new(c"cache_disk_select", Context::Inherited, config::read_selection)
+            .arguments(1, 2),
+    ];
+
+    fn parsed(conf: &mut Conf) -> ConfResult {
+        config::resolve(conf)
+    }
+
+    fn merge(conf: &mut Conf, parent: &Location, child: &mut Location) -> ConfResult {
+        child.selection = child.selection.or(parent.selection);
+        if child.selection.flatten().is_some() {
+            lookup::enlist(conf, &select::Failover);
+        }
+        Ok(())
+    }
+
+    fn configured(conf: &mut Conf) -> ConfResult {
+        if conf.main::<Self>().selections.is_empty() {
+            conf.add_variable("cache_zone", select::cache_zone)
+        } else {
+            conf.share_variable("cache_zone", select::cache_zone)
+        }
+    }
+
+    fn start_worker(main: &'static Main) {
+        if worker::number() == 0 {
+            probe::start(&main.pools);
+        }
+    }
 }

@@ -15,8 +15,9 @@ use super::store::Store;
 use super::{Freshness, Guide, Lookups, Verdict, wait};
 use crate::nginx::boundary::guard;
 use crate::nginx::cache::Stamp;
+use crate::nginx::download::side;
 use crate::nginx::filter::NextHeader;
-use crate::nginx::{Code, Failed, Request, Result, bits, side};
+use crate::nginx::{Code, Failed, Request, Result, bits};
 
 /// After this many entries that would not go away, the cache is bypassed and overwritten.
 const MAX_REMOVALS: u16 = 3;
@@ -45,6 +46,8 @@ pub struct Lookup {
     pub(super) stamp: Cell<Option<Stamp>>,
     pub(super) purge_met: Cell<Freshness>,
     pub(super) removals: Cell<u16>,
+    /// Whether the exchange with the origin ended badly.
+    pub(in crate::nginx) origin_failed: Cell<bool>,
     attempts: Cell<u16>,
     /// What nginx would call to go on with a lookup that waits for a lock or a read.
     resume: Cell<ngx_http_event_handler_pt>,
@@ -113,6 +116,7 @@ impl Lookup {
                 stamp: Cell::new(None),
                 purge_met: Cell::new(Freshness::Current),
                 removals: Cell::new(0),
+                origin_failed: Cell::new(false),
                 attempts: Cell::new(0),
                 resume: Cell::new(None),
                 before: Before {

@@ -10,6 +10,7 @@ use super::attempt::{Lookup, Stage};
 use super::{Fault, Freshness, Guide, Response, Verdict};
 use crate::nginx::boundary::guard;
 use crate::nginx::cache::{CacheStatus, Entry, Stamp};
+use crate::nginx::worker::is_shortage;
 use crate::nginx::{Code, Failed, Request, Result, Text, bits, bytes, string};
 
 /// The callbacks that the protocol's module set.
@@ -108,10 +109,7 @@ unsafe extern "C" fn create_request(r: *mut ngx_http_request_t) -> ngx_int_t {
 
 /// Builds the request to the origin from a list without the headers that guides withhold.
 fn create_without_withheld(lookup: &Lookup, request: &Request) -> Result<Code> {
-    let is_withheld = |name: &[u8]| {
-        let mut withheld = lookup.guides.iter().flat_map(|guide| guide.withheld(request));
-        withheld.any(|it| it.as_bytes().eq_ignore_ascii_case(name))
-    };
+    let is_withheld = |name: &[u8]| lookup.guides.iter().any(|it| it.withholds(request, name));
     if !request.headers_in().iter().any(|(name, _)| is_withheld(name)) {
         return Ok(call(&lookup.hooked.create_request, request));
     }
@@ -186,6 +184,7 @@ unsafe extern "C" fn finalize_request(r: *mut ngx_http_request_t, code: ngx_int_
                 (*entry.1).date = stamp.to_date();
                 ngx_http_file_cache_update_header(r);
             }
+            lookup.origin_failed.set(Code(code).is_failure());
             let stored = lookup.store.finish(lookup, request, Code(code));
             lookup.guides.iter().for_each(|guide| guide.finished(request, Code(code), stored));
             Ok(Code::OK)
@@ -259,11 +258,6 @@ fn diagnose(entry: Entry) -> Option<Fault> {
         entry.forget();
     }
     Some(Fault::Unreadable)
-}
-
-/// Whether an error is the process's and not the disk's.
-pub(super) fn is_shortage(error: &Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM))
 }
 
 impl Freshness {

@@ -23,7 +23,7 @@ pub(super) use self::attempt::Lookup;
 pub use self::response::Response;
 use super::cache::{Entry, Stamp, Zone};
 use super::filter::HeaderFilter;
-use super::{Code, Conf, ConfResult, Feature, Request, Result, bytes};
+use super::{Code, Conf, ConfResult, Feature, Request, Result};
 
 /// What becomes of an attempt.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,9 +83,9 @@ pub trait Guide {
         Verdict::Proceed
     }
 
-    /// The client's headers that the origin must not get.
-    fn withheld(&self, _request: &Request) -> &'static [&'static str] {
-        &[]
+    /// Whether the origin must not get this header of the client's.
+    fn withholds(&self, _request: &Request, _name: &[u8]) -> bool {
+        false
     }
 
     /// The stamp for what a fetch that begins now will store.
@@ -175,12 +175,7 @@ impl Feature for Lookups {
     }
 
     fn configured(conf: &mut Conf) -> ConfResult {
-        // SAFETY: the array holds the indexed variables, or is all zeros.
-        let request_id = unsafe {
-            let variables = (*conf.core_main()).variables.as_slice::<ngx_http_variable_t>();
-            variables.iter().position(|variable| bytes(variable.name) == b"request_id")
-        };
-        conf.main::<Self>().request_id = request_id;
+        conf.main::<Self>().request_id = conf.variable_index("request_id");
         Ok(())
     }
 }

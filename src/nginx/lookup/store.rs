@@ -14,9 +14,9 @@ use nginx_sys::*;
 
 use super::Fault;
 use super::attempt::Lookup;
-use super::hooks::is_shortage;
 use crate::nginx::boundary::guard;
 use crate::nginx::cache::{Entry, Zone};
+use crate::nginx::worker::is_shortage;
 use crate::nginx::{Code, Failed, Request, Result, bits};
 
 /// The most reserved at once: on some file systems reserving takes as long as writing.

@@ -16,9 +16,9 @@ use std::rc::Rc;
 
 use nginx_sys::*;
 
-use super::lookup::{Lookup, wait};
-use super::timer::{self, Timer};
-use super::{Code, Failed, Request, Result, bits};
+use crate::nginx::lookup::{Lookup, wait};
+use crate::nginx::timer::{self, Timer};
+use crate::nginx::{Code, Failed, Log, Request, Result, bits};
 
 const POOL_SIZE: usize = 16 << 10;
 
@@ -41,6 +41,7 @@ struct Inner {
     requests: RefCell<Vec<*mut ngx_http_request_t>>,
     cleanups: Cell<*mut ngx_http_cleanup_t>,
     outcome: Cell<Option<Code>>,
+    paused: Cell<bool>,
     /// Posted when any of the requests ends.
     wake: Rc<Timer>,
 }
@@ -70,16 +71,17 @@ impl Side {
                 requests: RefCell::default(),
                 cleanups: Cell::new(null_mut()),
                 outcome: Cell::new(None),
+                paused: Cell::new(false),
                 wake,
             }));
 
             let mut r = null_mut();
-            let own_pool = std::mem::replace(&mut (*main).pool, pool);
             let posted = std::mem::replace(&mut (*main).posted_requests, null_mut());
             let flags = (NGX_HTTP_SUBREQUEST_CLONE | NGX_HTTP_SUBREQUEST_BACKGROUND) as ngx_uint_t;
             let (uri, args) = (&raw mut (*main).uri, &raw mut (*main).args);
-            let created = Code(ngx_http_subrequest(main, uri, args, &mut r, null_mut(), flags));
-            ((*main).pool, (*main).posted_requests) = (own_pool, posted);
+            let clone = || ngx_http_subrequest(main, uri, args, &mut r, null_mut(), flags);
+            let created = Code(client.with_pool(pool, clone));
+            (*main).posted_requests = posted;
             created.ok()?;
 
             side.0.requests.borrow_mut().push(r);
@@ -107,17 +109,9 @@ impl Side {
         self.0.outcome.get()
     }
 
-    /// Stops reading from the origin once the buffers are full. A response that is being stored
-    /// goes on into its file.
-    pub fn pause(&self) {
-        // SAFETY: the event is ours, and the upstream is in our pool. Without buffering nginx
-        // stops by itself, and would time a connection that is not ready.
-        unsafe {
-            let upstream = self.request().fields().upstream;
-            if !upstream.is_null() && bits::upstream::buffering(upstream) != 0 {
-                bits::event::set_ready(self.0.write.get(), 0);
-            }
-        }
+    /// Whether the origin stopped before the end of the body, which nginx does not call a failure.
+    pub fn was_cut_short(&self) -> bool {
+        Lookup::of(self.request()).is_some_and(|lookup| lookup.origin_failed.get())
     }
 
     /// Asks for more of the body, as a writable connection would.
@@ -126,10 +120,8 @@ impl Side {
         // SAFETY: until the request has ended, its write handler is there for this.
         unsafe {
             bits::event::set_ready(self.0.write.get(), 1);
-            let upstream = (*r).upstream;
-            if self.outcome().is_none()
-                && !upstream.is_null()
-                && bits::upstream::header_sent(upstream) != 0
+            if self.0.paused.take()
+                && self.outcome().is_none()
                 && let Some(handler) = (*r).write_event_handler
             {
                 handler(r);
@@ -185,6 +177,23 @@ impl Side {
     }
 }
 
+impl Request {
+    /// Has a side request stop reading once its buffers are full, until `Side::resume`.
+    pub fn pause_side(&self) {
+        let Some(inner) = Inner::of(self) else { return };
+        inner.paused.set(true);
+        // SAFETY: the event is ours, and the upstream is in our pool. Without buffering nginx
+        // stops by itself, and would time a connection that is not ready.
+        unsafe {
+            let upstream = self.fields().upstream;
+            if !upstream.is_null() && bits::upstream::buffering(upstream) != 0 {
+                bits::event::set_ready(inner.write.get(), 0);
+                (*(*upstream).pipe).max_temp_file_size = 0;
+            }
+        }
+    }
+}
+
 impl Drop for Side {
     fn drop(&mut self) {
         // SAFETY: nothing of the requests is under way. The stand-in may still be named further up
@@ -201,7 +210,7 @@ impl Drop for Side {
 
             let event = inner.read.get();
             (*event).handler = Some(free_stand_in);
-            (*event).log = super::Log::main().raw();
+            (*event).log = Log::main().raw();
             (*event).data = Rc::into_raw(Rc::clone(inner)).cast_mut().cast();
             ngx_post_event(event, &raw mut ngx_posted_events);
         }
@@ -269,7 +278,7 @@ impl Inner {
 }
 
 /// Keeps the failure of a side request or a background update from ending the client's request.
-pub(super) fn shield(request: &Request) -> Result {
+pub(in crate::nginx) fn shield(request: &Request) -> Result {
     let r = request.raw();
     let callback = ngx_http_post_subrequest_t { handler: Some(absorb), data: null_mut() };
     // SAFETY: a plain field of a live request; the callback is in its pool.
@@ -301,15 +310,13 @@ unsafe extern "C" fn absorb(
 /// Runs a step of a lookup. nginx registers an upstream's clean-up with the client's request and
 /// in its pool; for a side request both are swapped for its own meanwhile.
 #[inline]
-pub(super) fn scoped(request: &Request, step: impl FnOnce()) {
+pub(in crate::nginx) fn scoped(request: &Request, step: impl FnOnce()) {
     let Some(inner) = Inner::of(request) else { return step() };
     // SAFETY: the client's request is alive, and does not run during a side request's step.
     unsafe {
         let main = inner.main;
-        let pool = std::mem::replace(&mut (*main).pool, inner.pool);
         let cleanups = std::mem::replace(&mut (*main).cleanup, inner.cleanups.get());
-        step();
-        (*main).pool = pool;
+        Request::from_raw(main).with_pool(inner.pool, step);
         inner.cleanups.set(std::mem::replace(&mut (*main).cleanup, cleanups));
     }
 }

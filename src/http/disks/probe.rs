@@ -1,0 +1,163 @@
+//! The health probe: a thread for each disk, and one that notices when another is stuck.
+//!
+//! They run in the first worker, as the user that must be able to write to the cache. They do not
+//! rely on its event loop, which a hung disk may be holding up too.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::thread::sleep;
+use std::time::{Instant, SystemTime};
+
+use super::{Pool, ProbeSettings};
+use crate::nginx::conf::Word;
+use crate::nginx::{Log, worker};
+use crate::policy::health::{Condition, Health, Verdicts};
+
+/// What a probe writes: one block, unless a full disk has to show more room.
+const BLOCK: u64 = 4096;
+
+struct Probe {
+    label: String,
+    folder: PathBuf,
+    ready: Option<PathBuf>,
+    settings: ProbeSettings,
+    health: Health<'static>,
+    /// When the check under way began.
+    began: Mutex<Option<Instant>>,
+}
+
+pub(super) fn label(pool: Word, disk: Word) -> String {
+    format!("cache disk \"{disk}\" of pool \"{pool}\"")
+}
+
+pub(super) fn unix_seconds() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
+}
+
+/// The one log line for a change of condition.
+pub(super) fn announce(label: &str, condition: Condition, error: Option<io::Error>) {
+    let reason = condition.reason();
+    let detail = error.map(|error| format!(": {error}")).unwrap_or_default();
+    match condition {
+        Condition::Up => Log::main().warn(format_args!("{label} is back: {reason}")),
+        Condition::Full => Log::main().error(format_args!("{label} serves only hits: {reason}")),
+        _ => Log::main().error(format_args!("{label} is out: {reason}{detail}")),
+    }
+}
+
+pub(super) fn start(pools: &[&Pool]) {
+    let mut probes = Vec::new();
+    for pool in pools {
+        for disk in pool.disks.iter().filter(|disk| !disk.down) {
+            let probe = Arc::new(Probe {
+                label: label(pool.name, disk.name),
+                folder: disk.zone.get().map(|zone| zone.path().into()).unwrap_or_default(),
+                ready: disk.ready.clone(),
+                settings: pool.probe,
+                health: disk.health(),
+                began: Mutex::new(None),
+            });
+            probes.push(Arc::clone(&probe));
+            spawn("disk probe", move || probe.run());
+        }
+    }
+    if let Some(timeout) = probes.iter().map(|probe| probe.settings.timeout).min() {
+        spawn("disk watchdog", move || {
+            while !worker::is_exiting() {
+                probes.iter().for_each(|probe| probe.notice_hang());
+                sleep(timeout / 8);
+            }
+        });
+    }
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
+    if let Err(error) = worker::spawn(name, work) {
+        Log::main().error(format_args!("cannot start a {name} thread: {error}"));
+    }
+}
+
+impl Probe {
+    fn run(&self) {
+        let mut verdicts = Verdicts::new(self.settings.passes);
+        loop {
+            let (before, began) = (self.health.condition(), Instant::now());
+            self.mark(Some(began));
+            let outcome = self.check();
+            self.mark(None);
+            // After a reload the disk is the new worker's to judge.
+            if worker::is_exiting() {
+                return;
+            }
+            let (found, error) = match outcome {
+                _ if began.elapsed() > self.settings.timeout => (Condition::Hung, None),
+                Ok(()) => (Condition::Up, None),
+                Err((condition, error)) => (condition, Some(error)),
+            };
+            // Running out of descriptors or memory says nothing of the disk.
+            if !error.as_ref().is_some_and(worker::is_shortage)
+                && verdicts.take(self.health, before, found, unix_seconds())
+            {
+                announce(&self.label, found, error);
+            }
+            sleep(self.settings.interval);
+        }
+    }
+
+    fn mark(&self, began: Option<Instant>) {
+        if let Ok(mut mark) = self.began.lock() {
+            *mark = began;
+        }
+    }
+
+    fn notice_hang(&self) {
+        if let Ok(began) = self.began.lock()
+            && began.is_some_and(|began| began.elapsed() > self.settings.timeout)
+            && self.health.change(|_| true, Condition::Hung, unix_seconds())
+        {
+            announce(&self.label, Condition::Hung, None);
+        }
+    }
+
+    fn check(&self) -> Result<(), (Condition, io::Error)> {
+        if let Some(ready) = &self.ready {
+            fs::metadata(ready).map_err(|error| (Condition::NotReady, error))?;
+        }
+        if !self.settings.writes {
+            return Ok(());
+        }
+        write_and_sync(&self.folder, self.health.wanted().max(BLOCK)).map_err(|error| {
+            let condition = match error.kind() {
+                ErrorKind::NotFound | ErrorKind::NotADirectory => Condition::Missing,
+                ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => Condition::ReadOnly,
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Condition::Full,
+                _ => Condition::Broken,
+            };
+            (condition, error)
+        })
+    }
+}
+
+fn write_and_sync(folder: &Path, length: u64) -> io::Result<()> {
+    let mut file = nameless_file(folder)?;
+    io::copy(&mut io::repeat(0x5a).take(length), &mut file)?;
+    file.sync_data()
+}
+
+/// A file that nginx's cache loader, which deletes strangers, never meets.
+fn nameless_file(folder: &Path) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    options.write(true).mode(0o600);
+    #[cfg(target_os = "linux")]
+    if let Ok(file) = options.clone().custom_flags(libc::O_TMPFILE).open(folder) {
+        return Ok(file);
+    }
+    let path = folder.join(format!(".probe.{}", std::process::id()));
+    let file = options.create(true).open(&path)?;
+    // The loader, or the probe of another pool, may have been quicker.
+    _ = fs::remove_file(path);
+    Ok(file)
+}
