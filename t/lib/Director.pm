@@ -163,7 +163,8 @@ sub workers {
 
 sub reload_and_wait {
 	my ($t) = @_;
-	my %old = map { $_ => 1 } @{ eventually { my @now = workers($t); @now && \@now } };
+	eventually { my @now = workers($t); scalar @now };
+	my %old = map { $_ => 1 } workers($t);
 	$t->reload;
 	eventually { my @now = workers($t); @now && !grep { $old{$_} } @now } or die "no reload\n";
 }
