@@ -1,1 +1,6 @@
-//! What the balancer feature needs of nginx.
+//! `upstream` blocks and their peers.
+
+mod list;
+mod upstream;
+
+pub use upstream::{Server, Upstream};

@@ -204,3 +204,9 @@ unsafe extern "C" fn ready(event: *mut ngx_event_t) {
     };
     guard((), move || (inner.on_ready)());
 }
+
+/// `worker_connections`, which every socket counts against.
+pub fn capacity() -> usize {
+    // SAFETY: nginx sets `ngx_cycle` before it loads any module.
+    unsafe { (*ngx_cycle).connection_n }
+}

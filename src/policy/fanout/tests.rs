@@ -1,0 +1,147 @@
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::gate::Gate;
+use super::htcp::Refusal;
+use super::http::NotHttp;
+use super::*;
+use crate::policy::seeded;
+
+fn purge<'a>(target: &'a str, headers: &[(&'a str, &'a str)]) -> Purge<'a> {
+    let headers = headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
+    Purge { host: b"a.example", target: target.as_bytes(), headers }
+}
+
+#[test]
+fn only_purge_headers_are_passed_on() {
+    for name in ["surrogate-key", "Purge-Mode", "PURGE-TOKEN", "Fastly-Soft-Purge"] {
+        assert!(is_purge_header(name.as_bytes()), "{name}");
+    }
+    for name in ["", "Purge", "Cookie", "Authorization", "Content-Length", "X-Purge-Mode"] {
+        assert!(!is_purge_header(name.as_bytes()), "{name}");
+    }
+}
+
+#[test]
+fn http_request() {
+    assert_eq!(
+        http::request(&purge("/a%20b?x=1", &[("Purge-Mode", "soft")])).unwrap(),
+        b"PURGE /a%20b?x=1 HTTP/1.1\r\nHost: a.example\r\nConnection: close\r\n\
+          Purge-Forwarded: 1\r\nPurge-Mode: soft\r\n\r\n"
+    );
+    assert_eq!(http::request(&purge("/a b", &[])), Err(Unsendable::Url));
+    assert_eq!(http::request(&purge("/", &[("Purge-A", "b\nc: d")])), Err(Unsendable::Header));
+}
+
+#[test]
+fn http_statuses() {
+    for (text, expected) in [
+        ("HTTP/1.1 200 OK\r\n", Ok(Some(200))),
+        ("HTTP/1.0 404\n", Ok(Some(404))),
+        ("HTTP/1.1 103 Hints\r\nLink: a\r\n\r\nHTTP/1.1 403 No\r\n", Ok(Some(403))),
+        ("HTTP/1.1 100 Continue\r\n\r\n", Ok(None)),
+        ("HTTP/1.1 200 OK", Ok(None)),
+        ("HTTP/1.1 2000 OK\r\n", Err(NotHttp)),
+        ("HTTP/1.1 +20 OK\r\n", Err(NotHttp)),
+        ("-ERR unknown command\r\n", Err(NotHttp)),
+        (&"x".repeat(http::MAX_HEAD), Err(NotHttp)),
+        (&"HTTP/1.1 100 Continue\r\n\r\n".repeat(1000), Err(NotHttp)),
+    ] {
+        assert_eq!(http::status(text.as_bytes()), expected, "{text}");
+    }
+    let answers = [200, 204, 404, 301, 403, 405, 500].map(http::answer);
+    let (purged, absent) = (Some(Answer::Purged), Some(Answer::Absent));
+    assert_eq!(answers, [purged, purged, absent, None, None, None, None]);
+}
+
+#[test]
+fn htcp_request() {
+    assert_eq!(
+        htcp::request(&purge("/x", &[("Purge-Mode", "soft")]), 0x0102_0304).unwrap(),
+        b"\0\x35\0\x01\0\x2f\x40\x02\x01\x02\x03\x04\0\0\
+          \0\x03GET\0\x12http://a.example/x\0\x08HTTP/1.1\0\0\0\x02"
+    );
+    for wide in [
+        purge("/img/*", &[]),
+        purge("/", &[("surrogate-key", "a")]),
+        purge("/", &[("Purge-Scope", "zone")]),
+    ] {
+        assert_eq!(htcp::request(&wide, 1), Err(Unsendable::NotOneUrl));
+    }
+    assert_eq!(htcp::request(&purge(&"/".repeat(65_500), &[]), 1), Err(Unsendable::TooLong));
+}
+
+#[test]
+fn htcp_replies() {
+    let datagram = |operation, flags| [0, 14, 0, 1, 0, 8, operation, flags, 0, 0, 0, 7, 0, 2];
+    assert_eq!(htcp::reply(&datagram(0x40, 1), 7), Some(Ok(Answer::Purged)));
+    assert_eq!(htcp::reply(&datagram(0x42, 1), 7), Some(Ok(Answer::Absent)));
+    assert_eq!(htcp::reply(&datagram(0x41, 1), 7), Some(Err(Refusal::Kept(1))));
+    assert_eq!(htcp::reply(&datagram(0x40, 3), 7), Some(Err(Refusal::Message(0))));
+    assert_eq!(htcp::reply(&datagram(0x40, 1), 8), None, "another transaction");
+    assert_eq!(htcp::reply(&datagram(0x10, 1), 7), None, "another operation");
+    assert_eq!(htcp::reply(&datagram(0x40, 2), 7), None, "a request");
+    assert_eq!(htcp::reply(&datagram(0x40, 1)[..13], 7), None, "cut short");
+}
+
+#[test]
+fn a_silent_peer_leaves_places_for_the_others() {
+    let mut gate = Gate::new(2, 3);
+    (0..100).for_each(|item| gate.push("silent", item));
+    (100..200).for_each(|item| gate.push("live", item));
+    let mut answered = 0;
+    while let Some((peer, _)) = gate.pop() {
+        if peer == "live" {
+            answered += 1;
+            gate.release(&peer);
+        }
+    }
+    assert_eq!(answered, 100);
+}
+
+proptest! {
+    #![proptest_config(seeded(512))]
+
+    #[test]
+    fn a_status_does_not_depend_on_how_it_arrives(
+        text in "(HTTP/1\\.1 [12][0-9]{2}( ok)?\r?\n|[a-z: ]{0,4}\r?\n){0,6}",
+    ) {
+        let parts = (0..=text.len()).map(|end| http::status(&text.as_bytes()[..end]));
+        let earliest = parts.into_iter().find(|it| *it != Ok(None)).unwrap_or(Ok(None));
+        prop_assert_eq!(earliest, http::status(text.as_bytes()));
+    }
+
+    #[test]
+    fn noise_is_never_an_answer(noise in vec(any::<u8>(), 0..64)) {
+        prop_assert!(!matches!(http::status(&noise), Ok(Some(_))));
+        prop_assert_eq!(htcp::reply(&noise, 7), None);
+    }
+
+    #[test]
+    fn text_never_adds_a_line(target in "[/a\r\n ]{1,4}", value in "[a:\r\n ]{0,4}") {
+        if let Ok(message) = http::request(&purge(&target, &[("Purge-A", &value)])) {
+            prop_assert_eq!(message.iter().filter(|byte| b"\r\n".contains(byte)).count(), 12);
+        }
+    }
+
+    #[test]
+    fn the_gate_keeps_its_limits_and_loses_nothing(steps in vec((0..4u8, any::<bool>()), 0..200)) {
+        let (mut gate, mut flying, mut passed) = (Gate::new(2, 5), Vec::<String>::new(), vec![]);
+        let drain = std::iter::repeat_n((0, true), steps.len());
+        for (index, (peer, release)) in steps.iter().copied().chain(drain).enumerate() {
+            if index < steps.len() {
+                gate.push(&peer.to_string(), index);
+            }
+            if release && !flying.is_empty() {
+                gate.release(&flying.remove(index % flying.len()));
+            }
+            while let Some((peer, item)) = gate.pop() {
+                prop_assert!(flying.len() < 5 && flying.iter().filter(|it| **it == peer).count() < 2);
+                flying.push(peer);
+                passed.push(item);
+            }
+        }
+        passed.sort();
+        prop_assert!(passed.into_iter().eq(0..steps.len()));
+    }
+}
