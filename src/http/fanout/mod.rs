@@ -49,7 +49,8 @@ impl Feature for Fanout {
             let Some(upstream) = conf.find_upstream(name.0) else {
                 return refuse(format!("unknown upstream \"{name}\", name an \"upstream\" block"));
             };
-            if target.htcp_port.is_some() && upstream.has_unix_server() {
+            let mut addresses = upstream.servers_as_written().into_iter().flat_map(|it| it.address);
+            if target.htcp_port.is_some() && addresses.any(|it| it.is_unix()) {
                 return refuse(format!(
                     "upstream \"{name}\" has a unix socket, which HTCP cannot reach, \
                      remove it or \"htcp=\""

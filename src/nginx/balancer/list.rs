@@ -1,25 +1,28 @@
 //! nginx's lists of peers: an upstream's primary ones, followed by its backups.
 //!
-//! With `zone` a list is in shared memory. Its lock guards which peers it has, which `resolve`
-//! changes from nginx 1.27.3, and each peer's lock guards that peer's counts.
+//! With `zone` a list is in shared memory. Its write lock, which stock round robin also takes for
+//! each choice, guards the peers' counts and the chain, which `resolve` changes from nginx 1.27.3.
 
 use nginx_sys::*;
 
+use crate::nginx::bits;
+
+pub(super) type RawList = ngx_http_upstream_rr_peers_t;
 pub(super) type RawPeer = ngx_http_upstream_rr_peer_t;
 
-/// A list, locked for reading.
-pub(super) struct List(pub(super) *mut ngx_http_upstream_rr_peers_t);
+/// A list, locked.
+pub(super) struct List(pub(super) *mut RawList);
 
 impl List {
     /// # Safety
     /// The list must be alive, and this process must not hold its lock.
     #[inline]
-    pub(super) unsafe fn lock(list: *mut ngx_http_upstream_rr_peers_t) -> Self {
+    pub(super) unsafe fn lock(list: *mut RawList) -> Self {
         #[cfg(ngx_feature = "http_upstream_zone")]
         // SAFETY: the caller vouches for the list.
         unsafe {
             if !(*list).shpool.is_null() {
-                ngx_rwlock_rlock(&raw mut (*list).rwlock);
+                ngx_rwlock_wlock(&raw mut (*list).rwlock);
             }
         }
         Self(list)
@@ -30,7 +33,26 @@ impl List {
         unsafe { chain((*self.0).peer) }
     }
 
-    /// The names of `resolve` servers that have no address at present.
+    /// A number that changes whenever the chain does.
+    #[inline]
+    pub(super) fn generation(&self) -> usize {
+        #[cfg(all(nginx_1_27_3, ngx_feature = "http_upstream_zone"))]
+        // SAFETY: the counter lives with the list. The other list shares it, and may be changing it.
+        unsafe {
+            if !(*self.0).config.is_null() {
+                return (*self.0).config.read_volatile();
+            }
+        }
+        0
+    }
+
+    #[inline]
+    pub(super) fn is_single(&self) -> bool {
+        // SAFETY: the list is alive.
+        unsafe { bits::peers::single(self.0) != 0 }
+    }
+
+    /// The templates of `resolve` servers that have no address at present.
     #[cfg(all(nginx_1_27_3, ngx_feature = "http_upstream_zone"))]
     pub(super) fn unresolved(&self) -> Vec<*mut RawPeer> {
         // SAFETY: the lock keeps both chains as they are.

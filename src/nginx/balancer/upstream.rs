@@ -2,12 +2,10 @@
 
 use nginx_sys::*;
 
-use super::list::List;
+use super::list::{List, RawList};
+use super::peer::DOWN;
 use crate::nginx::fanout::address::Address;
 use crate::nginx::{Conf, bytes};
-
-/// The bit of a server's `down` that the parameter `down` sets; `drain` sets another.
-const DOWN: ngx_uint_t = 1;
 
 #[derive(Clone, Copy)]
 pub struct Upstream(pub(super) *mut ngx_http_upstream_srv_conf_t);
@@ -49,17 +47,14 @@ impl Upstream {
         false
     }
 
-    pub fn has_unix_server(self) -> bool {
-        self.servers_as_written().iter().any(|it| it.address.is_some_and(|it| it.is_unix()))
-    }
-
     /// Every server, backups included. For workers: a zone is filled after the configuration is read.
     pub fn servers(self) -> Vec<Server> {
         if self.has_zone() { self.servers_in_zone() } else { self.servers_as_written() }
     }
 
-    /// Without a zone the servers never change, and a third-party method may keep no list.
-    fn servers_as_written(self) -> Vec<Server> {
+    /// The `server` lines. Without a zone they never change, and a third-party method may keep no
+    /// list of its peers. With `resolve`, a line's address means nothing.
+    pub fn servers_as_written(self) -> Vec<Server> {
         // SAFETY: a block has an array of servers, each with `naddrs` addresses.
         unsafe {
             let lines = (*(*self.0).servers).as_slice::<ngx_http_upstream_server_t>();
@@ -78,9 +73,7 @@ impl Upstream {
         let mut servers = Vec::new();
         // SAFETY: the zone module keeps the lists in `peer.data`; each is read under its lock.
         unsafe {
-            let mut next = (*self.0).peer.data.cast::<ngx_http_upstream_rr_peers_t>();
-            while !next.is_null() {
-                let list = List::lock(next);
+            for list in self.lists() {
                 let resolved = list.peers().map(|peer| (peer, true));
                 let unresolved = list.unresolved().into_iter().map(|peer| (peer, false));
                 servers.extend(resolved.chain(unresolved).map(|(peer, is_resolved)| Server {
@@ -89,9 +82,24 @@ impl Upstream {
                         is_resolved.then(|| Address::from_raw((*peer).sockaddr, (*peer).socklen)),
                     is_down: (*peer).down & DOWN != 0,
                 }));
-                next = (*next).next;
             }
         }
         servers
+    }
+
+    /// The primary list and then the backups, each locked until it is dropped.
+    ///
+    /// # Safety
+    /// The round robin module must have built the lists.
+    #[inline]
+    pub(super) unsafe fn lists(self) -> impl Iterator<Item = List> {
+        // SAFETY: the caller vouches for the lists, whose link never changes.
+        unsafe {
+            let primary = (*self.0).peer.data.cast::<RawList>();
+            [primary, (*primary).next]
+                .into_iter()
+                .filter(|it| !it.is_null())
+                .map(|it| List::lock(it))
+        }
     }
 }

@@ -1,0 +1,177 @@
+//! The choice of a peer for each try, and the counts that it leaves.
+
+use std::cell::OnceCell;
+use std::collections::HashSet;
+
+use smallvec::SmallVec;
+
+use super::Balancer;
+use crate::nginx::balancer::{Method, Peer, Tier, Upstream};
+use crate::nginx::conf::Place;
+use crate::nginx::shared::Counters;
+use crate::nginx::variable::Template;
+use crate::nginx::{Conf, ConfResult, Request, Result, Text, worker};
+use crate::policy::balance::{Choice, Condition, Identity, Layout, Route, Rules, State};
+use crate::policy::placement::KeyHash;
+
+/// A peer's note is the time at which it returned, or one of these.
+const UNSEEN: u64 = 0;
+const SETTLED: u64 = 1;
+
+pub struct ConsistentHash {
+    pub key: Template,
+    pub rules: Rules,
+    pub place: Place,
+    pub tally: OnceCell<Tally>,
+    /// Addresses that DNS gives until then are the first ones, and need no ramp.
+    first_answers_until: u64,
+}
+
+pub struct Plan {
+    pub layout: Layout,
+    /// For each peer, a number that stays the same when `resolve` changes the list.
+    ids: Vec<u64>,
+    /// For each peer, its server's place in the tally.
+    pub rows: Vec<Option<usize>>,
+}
+
+pub struct Tries {
+    key: KeyHash,
+    /// Sorted.
+    tried: SmallVec<[u64; 2]>,
+    route: Route,
+}
+
+impl ConsistentHash {
+    pub fn new(key: Template, rules: Rules, place: Place) -> Self {
+        let first_answers_until = worker::monotonic_millis() + rules.rampup.clamp(2_000, 30_000);
+        Self { key, rules, place, tally: OnceCell::new(), first_answers_until }
+    }
+
+    /// What a peer can do for a request that `sticky` does not bind to it.
+    #[inline]
+    pub fn state(&self, tier: &Tier<Plan>, index: usize) -> State {
+        let peer = &tier.peers[index];
+        if peer.is_draining() { State::Down } else { self.sticky_state(tier, peer) }
+    }
+
+    #[inline]
+    fn sticky_state(&self, tier: &Tier<Plan>, peer: &Peer) -> State {
+        let has_failed = peer.has_failed() && !tier.is_single;
+        if peer.is_down() {
+            State::Down
+        } else if has_failed && !peer.is_due_for_test() {
+            State::Failed
+        } else if peer.is_full() {
+            State::Full
+        } else if has_failed || peer.note() <= SETTLED {
+            State::Up
+        } else {
+            let since = worker::monotonic_millis().saturating_sub(peer.note());
+            if since < self.rules.rampup { State::Returned(since) } else { State::Up }
+        }
+    }
+}
+
+impl Method for ConsistentHash {
+    type Owner = Balancer;
+    type Plan = Plan;
+    type Tries = Tries;
+
+    fn plan(&self, peers: &[Peer], is_backup: bool) -> Plan {
+        let now = worker::monotonic_millis();
+        for peer in peers.iter().filter(|peer| peer.note() == UNSEEN) {
+            let is_newcomer = peer.resolved_from().is_some() && now > self.first_answers_until;
+            peer.set_note(if is_newcomer { now } else { SETTLED });
+        }
+
+        let identities: Vec<_> = peers
+            .iter()
+            .map(|it| Identity { server: it.server(), address: it.address(), weight: it.weight() })
+            .collect();
+        // A server that is listed twice is tried twice.
+        let mut taken = HashSet::new();
+        let ids = identities.iter().map(|Identity { server, address, .. }| {
+            let mut id = KeyHash::of(&[server, &[is_backup.into()][..], address].concat()).0;
+            while !taken.insert(id) {
+                id = id.wrapping_add(1);
+            }
+            id
+        });
+        let row =
+            |peer: &Peer| self.tally.get()?.row(peer.resolved_from().unwrap_or(peer.server()));
+        Plan {
+            layout: Layout::new(&identities),
+            ids: ids.collect(),
+            rows: peers.iter().map(row).collect(),
+        }
+    }
+
+    fn begin(&self, request: &Request) -> Result<Tries> {
+        let key = KeyHash::of(self.key.evaluate(request)?);
+        Ok(Tries { key, tried: SmallVec::new(), route: Route::Home })
+    }
+
+    fn choose(&self, tries: &mut Tries, tier: &Tier<Plan>) -> Option<usize> {
+        let Plan { layout, ids, rows } = tier.plan;
+        let tried = if tier.is_single { &[] } else { tries.tried.as_slice() };
+        let is_tried = |index: usize| !tried.is_empty() && tried.binary_search(&ids[index]).is_ok();
+        let condition = |index| Condition {
+            state: if is_tried(index) { State::Failed } else { self.state(tier, index) },
+            active: tier.peers[index].active(),
+        };
+        let is_free =
+            |&it: &usize| !is_tried(it) && self.sticky_state(tier, &tier.peers[it]).is_usable();
+        let choice = match tier.sticky.filter(is_free) {
+            Some(peer) => Ok(Choice { peer, route: Route::Home }),
+            None => self.rules.choose(layout, tries.key, condition),
+        };
+
+        let so_far = if tier.is_backup { tries.route } else { Route::Home };
+        tries.route = so_far.max(choice.map_or_else(|route| route, |choice| choice.route));
+        let peer = choice.ok()?.peer;
+        tries.tried.insert(tries.tried.partition_point(|&id| id < ids[peer]), ids[peer]);
+        if let Some((tally, row)) = self.tally.get().zip(rows[peer]) {
+            tally.counters.add(Tally::index(row, tries.route), 1);
+        }
+        Some(peer)
+    }
+
+    fn recovered(&self, peer: &Peer) {
+        peer.set_note(worker::monotonic_millis());
+    }
+}
+
+/// Requests by route, for each name on a `server` line: addresses may come and go.
+pub struct Tally {
+    /// Sorted.
+    pub servers: Vec<Vec<u8>>,
+    counters: Counters,
+}
+
+impl Tally {
+    const ROUTES: usize = Route::Spill as usize + 1;
+
+    pub fn new(conf: &mut Conf, upstream: Upstream) -> ConfResult<Self> {
+        let mut servers: Vec<_> =
+            upstream.servers_as_written().into_iter().map(|server| server.name).collect();
+        servers.sort();
+        servers.dedup();
+        // The hash keeps a reload with other servers from inheriting these counts.
+        let hash = KeyHash::of(&servers.join(&0)).0;
+        let name = format!("upstream:{}:{hash:016x}", Text(upstream.name()));
+        Ok(Self { counters: conf.counters(&name, servers.len() * Self::ROUTES)?, servers })
+    }
+
+    fn row(&self, server: &[u8]) -> Option<usize> {
+        self.servers.binary_search_by(|it| it.as_slice().cmp(server)).ok()
+    }
+
+    fn index(row: usize, route: Route) -> usize {
+        row * Self::ROUTES + route as usize
+    }
+
+    pub fn total(&self, row: usize, route: Route) -> u64 {
+        self.counters.total(Self::index(row, route))
+    }
+}

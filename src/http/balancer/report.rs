@@ -1,0 +1,118 @@
+//! What the status page says of `consistent_hash` upstreams.
+//!
+//! Counts are sums over all workers. Without `zone`, states are those of the worker that answers.
+
+use serde::Serialize;
+
+use super::Balancer;
+use super::method::{ConsistentHash, Plan};
+use crate::nginx::balancer::{Balanced, Tier};
+use crate::nginx::{Request, Text};
+use crate::policy::balance::{Route, State};
+use crate::policy::placement::KeyHash;
+
+#[derive(Serialize)]
+pub struct UpstreamReport {
+    pub name: String,
+    pub bound: Option<u32>,
+    pub rampup_ms: u64,
+    /// Whether the upstream has a `zone`.
+    pub shared: bool,
+    pub servers: Vec<ServerReport>,
+}
+
+/// One name on a `server` line.
+#[derive(Serialize)]
+pub struct ServerReport {
+    pub name: String,
+    /// Tries sent to it, failovers and spills included.
+    pub requests: u64,
+    /// Those that came because an earlier peer had failed or was ramping up.
+    pub failovers: u64,
+    /// Those that came because an earlier peer was at the bound or at `max_conns`.
+    pub spills: u64,
+    pub peers: Vec<PeerReport>,
+}
+
+#[derive(Serialize)]
+pub struct PeerReport {
+    pub server: String,
+    pub address: String,
+    /// `up`, `ramping`, `full`, `failed` or `down`.
+    pub state: &'static str,
+    pub weight: u32,
+    pub backup: bool,
+    pub active: u64,
+}
+
+/// A key's order in one upstream.
+#[derive(Serialize)]
+pub struct PeerOrder {
+    pub upstream: String,
+    /// The upstream's key as written, to show what the explained text stands for.
+    pub key: String,
+    pub peers: Vec<PeerReport>,
+}
+
+pub fn report(request: &Request) -> Vec<UpstreamReport> {
+    request.main::<Balancer>().iter().filter_map(|balanced| report_upstream(balanced)).collect()
+}
+
+fn report_upstream(balanced: &Balanced<ConsistentHash>) -> Option<UpstreamReport> {
+    let method = &balanced.method;
+    let tally = method.tally.get()?;
+    let servers = tally.servers.iter().enumerate().map(|(row, name)| {
+        let [home, failovers, spills] =
+            [Route::Home, Route::Failover, Route::Spill].map(|route| tally.total(row, route));
+        let (name, requests) = (Text(name).to_string(), home + failovers + spills);
+        ServerReport { name, requests, failovers, spills, peers: Vec::new() }
+    });
+    let mut servers: Vec<_> = servers.collect();
+    balanced.inspect(|tier| {
+        for (index, row) in tier.plan.rows.iter().enumerate() {
+            if let Some(row) = *row {
+                servers[row].peers.push(report_peer(method, tier, index));
+            }
+        }
+    });
+    Some(UpstreamReport {
+        name: Text(balanced.upstream.name()).to_string(),
+        bound: method.rules.bound,
+        rampup_ms: method.rules.rampup,
+        shared: balanced.upstream.has_zone(),
+        servers,
+    })
+}
+
+/// The order in which each upstream tries its peers for this key, backups last.
+pub fn explain(request: &Request, key: &[u8]) -> Vec<PeerOrder> {
+    let key = KeyHash::of(key);
+    let orders = request.main::<Balancer>().iter().map(|balanced| {
+        let (method, mut peers) = (&balanced.method, Vec::new());
+        balanced.inspect(|tier| {
+            peers.extend(tier.plan.layout.order(key).map(|it| report_peer(method, tier, it)));
+        });
+        let upstream = Text(balanced.upstream.name()).to_string();
+        PeerOrder { upstream, key: Text(method.key.source()).to_string(), peers }
+    });
+    orders.collect()
+}
+
+fn report_peer(method: &ConsistentHash, tier: &Tier<Plan>, index: usize) -> PeerReport {
+    let peer = &tier.peers[index];
+    PeerReport {
+        server: Text(peer.server()).to_string(),
+        address: Text(peer.address()).to_string(),
+        state: match method.state(tier, index) {
+            State::Up if peer.has_failed() && !tier.is_single => "failed",
+            State::Up => "up",
+            State::Returned(_) => "ramping",
+            State::Full => "full",
+            State::Failed => "failed",
+            State::Down => "down",
+        },
+        weight: peer.weight(),
+        backup: tier.is_backup,
+        active: peer.active(),
+    }
+}

@@ -1,0 +1,96 @@
+//! One address of one server, with the counts that nginx keeps for it.
+
+use nginx_sys::*;
+
+use super::list::RawPeer;
+use crate::nginx::bytes;
+
+/// The bit of `down` that the parameter `down` sets; `drain` sets another.
+pub(super) const DOWN: ngx_uint_t = 1;
+
+/// A peer. It is lent only while its list is locked.
+#[derive(PartialEq, Eq)]
+pub struct Peer(pub(super) *mut RawPeer);
+
+impl Peer {
+    /// For reading a field or two.
+    #[inline]
+    fn fields(&self) -> &RawPeer {
+        // SAFETY: the list's lock keeps the peer alive and other workers away.
+        unsafe { &*self.0 }
+    }
+
+    /// The name as its `server` line spells it or, with `service=`, as the SRV record does.
+    pub fn server(&self) -> &[u8] {
+        // SAFETY: the string lives as long as the peer.
+        unsafe { bytes(self.fields().server) }
+    }
+
+    pub fn address(&self) -> &[u8] {
+        // SAFETY: as in `server`.
+        unsafe { bytes(self.fields().name) }
+    }
+
+    /// For a peer that `resolve` found, the name on its `server` line.
+    pub fn resolved_from(&self) -> Option<&[u8]> {
+        #[cfg(all(nginx_1_27_3, ngx_feature = "http_upstream_zone"))]
+        // SAFETY: a host and its template peer live as long as the zone.
+        return unsafe { self.fields().host.as_ref().map(|host| bytes((*host.peer).server)) };
+        #[cfg(not(all(nginx_1_27_3, ngx_feature = "http_upstream_zone")))]
+        None
+    }
+
+    pub fn weight(&self) -> u32 {
+        self.fields().weight.try_into().unwrap_or(u32::MAX)
+    }
+
+    #[inline]
+    pub fn active(&self) -> u64 {
+        self.fields().conns as u64
+    }
+
+    #[inline]
+    pub fn is_down(&self) -> bool {
+        self.fields().down & DOWN != 0
+    }
+
+    /// Whether it takes only the requests that `sticky` binds to it.
+    #[inline]
+    pub fn is_draining(&self) -> bool {
+        self.fields().down & !DOWN != 0
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.fields().max_conns != 0 && self.fields().conns >= self.fields().max_conns
+    }
+
+    /// Whether it has reached `max_fails` and has not answered since.
+    #[inline]
+    pub fn has_failed(&self) -> bool {
+        self.fields().max_fails != 0 && self.fields().fails >= self.fields().max_fails
+    }
+
+    /// Whether `fail_timeout` has passed since it last failed or was tested.
+    #[inline]
+    pub fn is_due_for_test(&self) -> bool {
+        ngx_timeofday().sec - self.fields().checked > self.fields().fail_timeout
+    }
+
+    /// Whether a success now makes nginx forget its failures.
+    pub(super) fn is_under_test(&self) -> bool {
+        self.has_failed() && self.fields().accessed < self.fields().checked
+    }
+
+    /// A word for the method's own use, at first zero, and shared by workers if the peer is. It is
+    /// the field that nginx reserves for `slow_start`, which stock nginx does not have.
+    #[inline]
+    pub fn note(&self) -> u64 {
+        self.fields().start_time as u64
+    }
+
+    pub fn set_note(&self, note: u64) {
+        // SAFETY: as in `fields`.
+        unsafe { (*self.0).start_time = note as ngx_msec_t };
+    }
+}
