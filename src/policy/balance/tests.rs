@@ -48,7 +48,7 @@ fn recorded_vectors() {
             layout.order(KeyHash::of(key.as_bytes())).map(|it| it.to_string()).collect();
         assert_eq!(found.join(","), order, "{line}");
     });
-    assert_eq!(checked.count(), 32);
+    assert_eq!(checked.count(), 40);
 }
 
 #[test]
