@@ -1,12 +1,161 @@
-//! The redis feature.
+//! `cache_redis`: named Redis servers, and a client for them on the event loop.
+//!
+//! A feature calls `Server::named` while the configuration is read, and `Server::send` in a worker.
+//! For commands that block, or that must keep their order, it makes a `Server::connection`.
 
-use crate::nginx::Feature;
+mod connection;
+mod error;
+mod receiver;
+mod settings;
+mod wire;
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+pub use connection::Connection;
+pub use error::Error;
+pub use receiver::Receiver;
+use settings::Settings;
+pub use settings::parameters;
+
+use crate::nginx::conf::{Place, Word};
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
+pub use crate::policy::redis::{Commands, Reply};
+
+/// The most connections that a worker shares among requests to one server.
+const POOL_SIZE: usize = 4;
+/// A pooled connection takes this many batches before the next is used.
+const PIPELINE_DEPTH: usize = 32;
 
 pub struct Redis;
 
+#[derive(Default)]
+pub struct Servers(Vec<&'static Server>);
+
 impl Feature for Redis {
-    type Main = ();
+    type Main = Servers;
     type Server = ();
     type Location = ();
     type State = ();
+
+    const DIRECTIVES: &'static [Directive] =
+        &[Directive::new(c"cache_redis", Context::Http, declare).arguments(2, 6)];
+
+    fn configured(conf: &mut Conf) -> ConfResult {
+        conf.main::<Self>().0.iter().try_for_each(|server| server.check_declared())
+    }
+
+    fn stop_worker(servers: &'static Servers) {
+        servers.0.iter().for_each(|server| server.close_all());
+    }
+}
+
+fn declare(conf: &mut Conf) -> ConfResult {
+    let server = Server::named(conf, conf.arguments()[0])?;
+    let duplicate = |_| format!("duplicate Redis server \"{}\", rename one", server.name).into();
+    server.settings.set(Settings::read(conf)?).map_err(duplicate)
+}
+
+/// A Redis server, and this worker's connections to it.
+pub struct Server {
+    name: Word,
+    first_named: Place,
+    settings: OnceCell<Settings>,
+    pool: RefCell<Vec<Rc<Connection>>>,
+    opened: RefCell<Vec<connection::Handle>>,
+    /// Which of the server's addresses to try first.
+    address: Cell<usize>,
+    /// When a failure was last logged, until the server answers again.
+    failing: Cell<Option<u64>>,
+}
+
+impl Server {
+    /// The server of this name, declared before or after. One that is never declared refuses the
+    /// configuration. Call it from a directive, `parsed` or `merge`.
+    pub fn named(conf: &mut Conf, name: Word) -> ConfResult<&'static Self> {
+        if let Some(known) = conf.main::<Redis>().0.iter().find(|it| it.name.0 == name.0) {
+            return Ok(known);
+        }
+        let server = conf.keep(Self {
+            name,
+            first_named: conf.place(),
+            settings: OnceCell::new(),
+            pool: RefCell::default(),
+            opened: RefCell::default(),
+            address: Cell::new(0),
+            failing: Cell::new(None),
+        })?;
+        conf.main::<Redis>().0.push(server);
+        Ok(server)
+    }
+
+    /// For those who need the settings in `parsed` or `merge`, before the general check.
+    pub fn check_declared(&self) -> ConfResult {
+        let name = self.name;
+        self.settings.get().map(drop).ok_or_else(|| {
+            let message =
+                format!("unknown Redis server \"{name}\", declare it with \"cache_redis\"");
+            self.first_named.error(message)
+        })
+    }
+
+    fn settings(&self) -> &Settings {
+        self.settings.get().expect("a server that is not declared refuses the configuration")
+    }
+
+    pub fn name(&self) -> Word {
+        self.name
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.settings().timeout
+    }
+
+    /// Which data this is and who reads it: the address as written, the database and the user.
+    pub fn identity(&self) -> &str {
+        &self.settings().identity
+    }
+
+    /// Sends commands on a pooled connection; see `Connection::send`. Two batches may go on
+    /// different connections, and so overtake each other.
+    pub fn send(
+        &'static self,
+        commands: &Commands,
+        done: impl FnOnce(Result<Vec<Reply>, Error>) + 'static,
+    ) {
+        self.pooled().send(commands, done);
+    }
+
+    /// As `send`, for replies too large to hold or to work through at once.
+    pub fn stream(&'static self, commands: &Commands, receiver: Box<dyn Receiver>) {
+        self.pooled().stream(commands, receiver);
+    }
+
+    /// A connection of the caller's own, opened at its first command. Batches keep their order.
+    pub fn connection(&'static self) -> Connection {
+        Connection::new(self, None)
+    }
+
+    /// As `connection`, for commands such as `XREAD BLOCK` that Redis may hold for `longest`
+    /// before it answers. An exiting worker does not wait for it.
+    pub fn blocking_connection(&'static self, longest: Duration) -> Connection {
+        Connection::new(self, Some(longest))
+    }
+
+    fn pooled(&'static self) -> Rc<Connection> {
+        let mut pool = self.pool.borrow_mut();
+        if let Some(light) = pool.iter().find(|it| it.pending() < PIPELINE_DEPTH) {
+            return Rc::clone(light);
+        }
+        if pool.len() < POOL_SIZE {
+            pool.push(Rc::new(self.connection()));
+        }
+        Rc::clone(pool.iter().min_by_key(|it| it.pending()).expect("the pool is not empty"))
+    }
+
+    /// nginx raises an alert about a socket that is still open when a worker exits.
+    fn close_all(&self) {
+        self.opened.take().iter().for_each(connection::Handle::close);
+    }
 }

@@ -1,1 +1,12 @@
-//! The Redis protocol.
+//! The Redis protocol (RESP2) without a socket: commands, replies and the password file.
+
+mod command;
+pub mod decode;
+pub mod password;
+mod reply;
+
+pub use command::Commands;
+pub use reply::{Assembler, Reply};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,94 @@
+//! The arguments of `cache_redis`.
+
+use std::fs::File;
+use std::io::Read;
+use std::time::Duration;
+
+use crate::nginx::conf::Word;
+use crate::nginx::fanout::socket::Address;
+use crate::nginx::{Conf, ConfResult};
+use crate::policy::redis::{Commands, password};
+
+const DEFAULT_PORT: u16 = 6379;
+const PARAMETERS: [&str; 4] = ["user", "password_file", "db", "timeout"];
+
+pub struct Settings {
+    pub addresses: Vec<Address>,
+    /// What a new connection sends first.
+    pub login: Commands,
+    pub timeout: Duration,
+    pub identity: String,
+}
+
+impl Settings {
+    pub fn read(conf: &mut Conf) -> ConfResult<Self> {
+        let words = conf.arguments();
+        let [user, password_file, db, timeout] = parameters(&words[2..], PARAMETERS)?;
+        if words[1].0.starts_with(b"redis://") || words[1].0.starts_with(b"rediss://") {
+            // Not quoted, since a URL may hold a password.
+            return Err("a Redis address is not a URL, use host:port or unix:path"
+                .to_owned()
+                .into());
+        }
+        let addresses = conf.addresses(words[1], Some(DEFAULT_PORT))?;
+
+        let mut login = Commands::default();
+        match (user, password_file.map(|path| read_password(conf, path)).transpose()?) {
+            (Some(user), Some(password)) => _ = login.push(&[b"AUTH", user.0, &password]),
+            (None, Some(password)) => _ = login.push(&[b"AUTH", password.as_slice()]),
+            (Some(_), None) => {
+                return Err("\"user=\" needs a password, add \"password_file=\"".to_owned().into());
+            }
+            (None, None) => {}
+        }
+        let db = db.map_or(Ok(0), |word| word.number("db", 0..=i32::MAX as u64))?;
+        if db != 0 {
+            login.push(&[b"SELECT", db.to_string().as_bytes()]);
+        }
+
+        let timeout = timeout.unwrap_or(Word(b"1s"));
+        let duration = timeout.duration("timeout")?;
+        if duration.is_zero() || duration > Duration::from_secs(3600) {
+            return Err(timeout.invalid("timeout", "a time from 1ms to 1h"));
+        }
+        let identity = format!("\"{}\" {db} \"{}\"", words[1], user.unwrap_or(Word(b"default")));
+        Ok(Self { addresses, login, timeout: duration, identity })
+    }
+}
+
+/// The value of each of `names` among `name=value` words.
+pub fn parameters<const N: usize>(
+    words: &[Word],
+    names: [&str; N],
+) -> ConfResult<[Option<Word>; N]> {
+    let mut values = [None; N];
+    for word in words {
+        let Some((index, value)) = (0..N).find_map(|i| Some((i, word.value_of(names[i])?))) else {
+            // Only the name is quoted, since "password=" is a likely mistake.
+            let name = word.0.split_inclusive(|&byte| byte == b'=').next().unwrap_or_default();
+            let cure = names.map(|name| format!("{name}=")).join(", ");
+            return Err(Word(name).invalid("parameter", &cure));
+        };
+        let name = names[index];
+        if value.0.is_empty() {
+            return Err(format!("empty parameter \"{name}=\", give it a value").into());
+        }
+        if values[index].replace(value).is_some() {
+            return Err(format!("duplicate parameter \"{name}=\", keep one of them").into());
+        }
+    }
+    Ok(values)
+}
+
+fn read_password(conf: &Conf, word: Word) -> ConfResult<Vec<u8>> {
+    let path = conf.conf_path(word);
+    let (shown, mut content) = (path.display(), Vec::new());
+    File::open(&path)
+        .and_then(|file| file.take(password::MAX_FILE as u64 + 1).read_to_end(&mut content))
+        .map_err(|error| {
+            format!(
+                "cannot read password file \"{shown}\": {error}, check its path and permissions"
+            )
+        })?;
+    Ok(password::parse(&content).map_err(|fault| format!("password file \"{shown}\" {fault}"))?)
+}

@@ -1,0 +1,114 @@
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::decode::{Decoder, Malformed};
+use super::password::{self, Unusable};
+use super::*;
+use crate::policy::seeded;
+
+fn any_reply() -> impl Strategy<Value = Reply> {
+    let leaf = prop_oneof![
+        Just(Reply::Nil),
+        any::<i64>().prop_map(Reply::Integer),
+        vec(prop_oneof![any::<u8>(), Just(b'\r'), Just(b'\n')], 0..20).prop_map(Reply::Text),
+        Just(Reply::Error("ERR no".into())),
+    ];
+    leaf.prop_recursive(4, 40, 5, |inner| vec(inner, 0..5).prop_map(Reply::Array))
+}
+
+fn wire(reply: &Reply) -> Vec<u8> {
+    match reply {
+        Reply::Nil => b"$-1\r\n".to_vec(),
+        Reply::Integer(number) => format!(":{number}\r\n").into(),
+        Reply::Text(text) => [format!("${}\r\n", text.len()).as_bytes(), text, b"\r\n"].concat(),
+        Reply::Error(message) => format!("-{message}\r\n").into(),
+        Reply::Array(all) => {
+            format!("*{}\r\n", all.len()).bytes().chain(all.iter().flat_map(wire)).collect()
+        }
+    }
+}
+
+fn decode(input: &[u8], piece: usize) -> Result<Vec<Reply>, Malformed> {
+    let (mut decoder, mut assembler) = (Decoder::default(), Assembler::default());
+    let (mut replies, mut buffer) = (Vec::new(), Vec::new());
+    for piece in input.chunks(piece) {
+        buffer.extend_from_slice(piece);
+        while let Some((token, used)) = decoder.next(&buffer)? {
+            let reply = assembler.push(token);
+            assert_eq!(reply.is_some(), decoder.is_between_replies());
+            replies.extend(reply);
+            buffer.drain(..used);
+        }
+    }
+    Ok(replies)
+}
+
+proptest! {
+    #![proptest_config(seeded(500))]
+
+    #[test]
+    fn replies_survive_any_split(replies in vec(any_reply(), 0..5), piece in 1..40usize) {
+        let input: Vec<u8> = replies.iter().flat_map(wire).collect();
+        prop_assert_eq!(decode(&input, piece), Ok(replies));
+    }
+
+    #[test]
+    fn a_damaged_reply_is_refused_or_decoded(
+        reply in any_reply(),
+        place: prop::sample::Index,
+        byte in prop::sample::select(b"*$:+-\r\n09x".as_slice()),
+    ) {
+        let mut input = wire(&reply);
+        *place.get_mut(&mut input) = byte;
+        prop_assert!(decode(&input, 3).map_or(true, |replies| replies.len() <= input.len() / 3));
+    }
+
+    #[test]
+    fn arguments_stay_whole(words in vec(vec(any::<u8>(), 0..1100), 1..12)) {
+        let command = Commands::one(&words.iter().map(Vec::as_slice).collect::<Vec<_>>());
+        let sent = Reply::Array(words.into_iter().map(Reply::Text).collect());
+        prop_assert_eq!(command.wire(), wire(&sent));
+    }
+}
+
+#[test]
+fn statuses_and_nil_arrays() {
+    assert_eq!(decode(b"+OK\r\n*-1\r\n", 1), Ok(vec![Reply::Text(b"OK".into()), Reply::Nil]));
+}
+
+#[test]
+fn limits_refuse_before_the_rest_arrives() {
+    assert_eq!(decode(b"HTTP/1.1 400", 99), Err(Malformed::Syntax));
+    assert_eq!(decode(b"$1\r\nabc", 99), Err(Malformed::Syntax));
+    assert_eq!(decode(b"*-2\r\n", 99), Err(Malformed::Syntax));
+    assert_eq!(decode(b"$9223372036854775807\r\n", 99), Err(Malformed::TooLong));
+    assert_eq!(decode(&b"*1\r\n".repeat(33), 99), Err(Malformed::TooDeep));
+    for start in [b'+', b'*', b'$'] {
+        assert_eq!(decode(&[start; 70_000], 9999), Err(Malformed::Syntax));
+    }
+}
+
+#[test]
+fn password_files_as_editors_save_them() {
+    let files: [&[u8]; 6] = [
+        b"a b",
+        b"a b\n",
+        b"\r\na b\r\n \r\n",
+        b"\xef\xbb\xbfa b\r",
+        b"\xff\xfea\0 \0b\0\r\0\n\0",
+        b"\xfe\xff\0a\0 \0b",
+    ];
+    for file in files {
+        assert_eq!(password::parse(file).as_deref(), Ok(&b"a b"[..]), "{file:?}");
+    }
+}
+
+#[test]
+fn unusable_password_files() {
+    assert_eq!(password::parse(b"\n"), Err(Unusable::Empty));
+    assert_eq!(password::parse(b"a\nb\n"), Err(Unusable::SeveralLines));
+    assert_eq!(password::parse(b"a \n"), Err(Unusable::Padded));
+    assert_eq!(password::parse(b"a\0b\0"), Err(Unusable::Encoding));
+    assert_eq!(password::parse(b"caf\xe9"), Err(Unusable::Encoding));
+    assert_eq!(password::parse(&[b'a'; 4097]), Err(Unusable::TooLong));
+}

@@ -1,0 +1,116 @@
+package RedisServer;
+
+# A real redis-server on loopback, which ends with the test.
+#
+#   my $redis = RedisServer->start($t, 8379);      # 127.0.0.1:8379 in nginx.conf
+#   $redis->command('ZADD', 'key', 1, 'member');   # a string, undef or a list; an error dies
+#   $redis->stop; $redis->restart;                 # the data survives; stop(forget => 1) loses it
+#   $redis->pause; $redis->resume;                 # connections stay open and unanswered
+#
+# Options of start: password, and arguments (a list for redis-server). It also listens on the unix
+# socket $redis->path.
+
+use strict;
+use warnings;
+
+use IO::Socket::INET;
+use POSIX ();
+
+use Director qw(need eventually);
+use Test::Nginx;
+
+sub start {
+	my ($class, $t, $number, %option) = @_;
+	my $dir = $t->testdir . "/redis-$number";
+	mkdir $dir or die "cannot make $dir: $!\n";
+	# Holding the test keeps its folder until Redis has gone.
+	my $self = bless { %option, t => $t, dir => $dir, port => port($number), owner => $$ }, $class;
+	return $self->restart;
+}
+
+sub path { "$_[0]{dir}/socket" }
+
+# Starts it again, after stopping it if it runs. Takes the options of stop.
+sub restart {
+	my ($self, %option) = @_;
+	$self->stop(%option);
+	my @command = (need('redis-server'), '--bind', '127.0.0.1', '--port', $self->{port},
+		'--unixsocket', $self->path, '--unixsocketperm', 777, '--dir', $self->{dir},
+		'--logfile', 'redis.log', '--save', '', '--rdbcompression', 'no',
+		defined $self->{password} ? ('--requirepass', $self->{password}) : (),
+		@{ $self->{arguments} // [] });
+	$self->{pid} = fork // die "cannot fork: $!\n";
+	exec @command or POSIX::_exit(1) unless $self->{pid};
+	eventually { eval { $self->command('DBSIZE'); 1 } } or die "Redis did not start: $@";
+	return $self;
+}
+
+sub stop {
+	my ($self, %option) = @_;
+	$self->resume->command('SAVE') if $self->{pid} && !$option{forget};
+	if (my $pid = delete $self->{pid}) {
+		kill 'KILL', $pid;
+		waitpid $pid, 0;
+	}
+	delete $self->{socket};
+	unlink "$self->{dir}/dump.rdb" if $option{forget};
+	return $self;
+}
+
+sub pause {
+	my ($self) = @_;
+	kill 'STOP', $self->{pid};
+	waitpid $self->{pid}, POSIX::WUNTRACED;
+	return $self;
+}
+
+sub resume { kill 'CONT', $_[0]{pid}; $_[0] }
+
+sub DESTROY {
+	my ($self) = @_;
+	local $?;
+	$self->stop(forget => 1) if $$ == $self->{owner};
+}
+
+sub command {
+	my ($self, @words) = @_;
+	return ($self->pipeline(\@words))[0];
+}
+
+# Sends commands, each a list, and returns their replies.
+sub pipeline {
+	my ($self, @commands) = @_;
+	my $socket = delete $self->{socket};
+	my @login = !$socket && defined $self->{password} ? ['AUTH', $self->{password}] : ();
+	$socket //= IO::Socket::INET->new("127.0.0.1:$self->{port}") // die "no Redis: $!\n";
+
+	local $SIG{PIPE} = 'IGNORE';
+	print $socket join '', map { '*' . @$_ . "\r\n", map { '$' . length($_) . "\r\n$_\r\n" } @$_ }
+		@login, @commands;
+	my @replies = Director::within(60, sub { [map { read_reply($socket) } @login, @commands] })->@*;
+	$self->{socket} = $socket;
+	return @replies[@login .. $#replies];
+}
+
+sub read_reply {
+	my ($socket) = @_;
+	local $/ = "\r\n";
+	my ($kind, $rest) = (readline($socket) // '-the connection closed') =~ /^(.)([^\r]*)/;
+	if ($kind eq '-') {
+		alarm 0;
+		die "Redis: $rest\n";
+	}
+	return $rest if $kind =~ /[+:]/;
+	return undef if $rest < 0;
+	return [map { read_reply($socket) } 1 .. $rest] if $kind eq '*';
+	read $socket, my $text, $rest + 2;
+	return substr $text, 0, $rest;
+}
+
+# How often a command has run since Redis started.
+sub calls {
+	my ($self, $name) = @_;
+	return ($self->command('INFO', 'commandstats') =~ /^cmdstat_\Q$name\E:calls=(\d+)/mi)[0] // 0;
+}
+
+1;
