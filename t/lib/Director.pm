@@ -10,6 +10,7 @@ use Cwd 'abs_path';
 use Exporter 'import';
 use File::Basename 'dirname';
 use IO::Socket::INET;
+use Scalar::Util ();
 use Test::More ();
 use Time::HiRes qw(sleep time);
 
@@ -38,11 +39,22 @@ BEGIN {
 
 use Test::Nginx;
 
+my @tests;
+
 # A Test::Nginx whose folder the workers can enter: under root they run as nobody.
 sub new_test {
 	my $t = Test::Nginx->new;
 	chmod 0755, $t->testdir;
+	Scalar::Util::weaken($tests[@tests] = $t);
 	return $t;
+}
+
+# A test that a named sub refers to would make its last checks after Test::More has finished.
+END {
+	for my $t (grep { defined } @tests) {
+		$t->DESTROY;
+		bless $t, 'Director::Ended';
+	}
 }
 
 # The path of a program that the test cannot do without.
