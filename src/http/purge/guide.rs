@@ -1,0 +1,100 @@
+//! The hit path: checks entries against the ledger, gives `$cache_revision` and hides tags.
+
+use super::Purge;
+use super::zone::{Count, Zone};
+use crate::nginx::cache::Stamp;
+use crate::nginx::filter::NextHeader;
+use crate::nginx::lookup::{Freshness, Guide, Response};
+use crate::nginx::variable::Template;
+use crate::nginx::{Code, Request, Result, worker};
+use crate::policy::ledger::check::Standing;
+use crate::policy::ledger::subject::Key;
+use crate::policy::ledger::tags::Syntax;
+
+/// One `cache_revision` directive.
+pub struct Checker {
+    pub zone: &'static Zone,
+    pub key: Template,
+}
+
+/// A request's `$cache_revision`, which must not change once it has been read.
+#[derive(Clone, Copy)]
+pub struct Memo {
+    checker: &'static Checker,
+    /// Stands for the key.
+    turn: u64,
+    /// The ledger's stamp before the revision was read. What is fetched under the revision may come
+    /// from another cache that varies on it, and so is no newer than this.
+    stamp: u64,
+    digits: [u8; 20],
+    length: usize,
+}
+
+impl Checker {
+    pub fn variable(request: &Request) -> Result<Option<&[u8]>> {
+        let Some(checker) = request.location::<Purge>().checker() else { return Ok(Some(b"0")) };
+        let memo = match request.state::<Purge>() {
+            Some(memo) if std::ptr::eq(memo.checker, checker) => memo,
+            _ => request.set_state::<Purge>(checker.recall(request)?)?,
+        };
+        Ok(Some(&memo.digits[..memo.length]))
+    }
+
+    fn recall(&'static self, request: &Request) -> Result<Memo> {
+        let key = Key::new(self.key.evaluate(request)?);
+        let turn = key.turn();
+        // All the slices of one download have its revision.
+        let inherited = request.main_request().state::<Purge>();
+        if let Some(memo) = inherited.filter(|it| std::ptr::eq(it.checker, self) && it.turn == turn)
+        {
+            return Ok(*memo);
+        }
+        let ledger = self.zone.ledger();
+        let (stamp, mut buffer) = (ledger.stamp(), itoa::Buffer::new());
+        let text = buffer.format(ledger.revision(&key, worker::unix_millis())).as_bytes();
+        let mut digits = [0; 20];
+        digits[..text.len()].copy_from_slice(text);
+        Ok(Memo { checker: self, turn, stamp, digits, length: text.len() })
+    }
+}
+
+impl Guide for Checker {
+    fn stamp(&self, request: &Request) -> Option<Stamp> {
+        // A subrequest may have its parent's revision through a variable that nginx has cached.
+        let memos = [request, request.main_request()].map(Request::state::<Purge>);
+        let memos =
+            memos.into_iter().flatten().filter(|it| std::ptr::eq(it.checker.zone, self.zone));
+        Some(Stamp(
+            memos.map(|memo| memo.stamp).min().unwrap_or_else(|| self.zone.ledger().stamp()),
+        ))
+    }
+
+    fn freshness(&self, request: &Request, stamp: Stamp, response: Option<&Response>) -> Freshness {
+        let (ledger, now) = (self.zone.ledger(), worker::unix_millis());
+        let standing = ledger.glance(stamp.0, now).unwrap_or_else(|| {
+            let Ok(key) = self.key.evaluate(request) else { return Standing::Purged };
+            let headers = response.into_iter().flat_map(|response| response.headers().iter());
+            ledger.judge(&Key::new(key), stamp.0, headers, now)
+        });
+        match standing {
+            Standing::Current => Freshness::Current,
+            Standing::Expired(moment) => Freshness::Expired { since: moment / 1000 },
+            Standing::Purged => Freshness::Purged,
+        }
+    }
+
+    fn purged(&self, _: &Request, freshness: Freshness) {
+        let hard = freshness == Freshness::Purged;
+        self.zone.count(if hard { Count::Discarded } else { Count::Expired }, 1);
+    }
+}
+
+pub fn hide_tags(request: &Request, next: NextHeader) -> Code {
+    let settings = request.location::<Purge>();
+    if settings.checker().is_some() && request.is_main() && !settings.passes_tags(request) {
+        request
+            .headers_out()
+            .remove(|name| Syntax::of_response(name).is_some_and(Syntax::is_private));
+    }
+    next.call(request)
+}

@@ -1,0 +1,108 @@
+//! The JSON that answers a purge.
+
+use serde::Serialize;
+
+use super::zone::Zone;
+use crate::http::fanout::PeerResult;
+use crate::nginx::{Code, Request, Result};
+use crate::policy::ledger::purge::{Purge, Target};
+
+#[derive(Default, Serialize)]
+pub struct Reply {
+    #[serde(skip)]
+    pub status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    #[serde(flatten)]
+    pub receipt: Option<Receipt>,
+    /// Whether Redis has it, where the zone has a Redis.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spread: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peers: Option<Vec<PeerResult>>,
+}
+
+/// A purge that is in the ledger and on the disk.
+#[derive(Serialize)]
+pub struct Receipt {
+    pub revision: u64,
+    zone: String,
+    purged: Purged,
+    /// `None` stands for every host.
+    host: Option<String>,
+    mode: &'static str,
+    /// In seconds, as the next two are since 1970.
+    over: f64,
+    starts: f64,
+    completes: f64,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Purged {
+    Url(String),
+    Prefix(String),
+    Tags(Vec<String>),
+}
+
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into()
+}
+
+pub fn seconds(millis: u64) -> f64 {
+    millis as f64 / 1000.0
+}
+
+pub fn mode(soft: bool) -> &'static str {
+    if soft { "soft" } else { "hard" }
+}
+
+impl Receipt {
+    pub fn new(zone: &Zone, purge: &Purge) -> Self {
+        Self {
+            revision: purge.revision,
+            zone: zone.name.to_string(),
+            purged: match &purge.target {
+                Target::Url(path) => Purged::Url(text(path)),
+                Target::Prefix(path) if path.is_empty() => Purged::Prefix("/".into()),
+                Target::Prefix(path) => Purged::Prefix(text(path)),
+                Target::Tags(tags) => Purged::Tags(tags.iter().map(|tag| text(tag)).collect()),
+            },
+            host: purge.site.as_deref().map(text),
+            mode: mode(purge.soft),
+            over: seconds(purge.schedule.over.into()),
+            starts: seconds(purge.schedule.start),
+            completes: seconds(purge.schedule.end()),
+        }
+    }
+}
+
+impl Reply {
+    pub fn success(receipt: Option<Receipt>) -> Self {
+        Self { status: 200, receipt, ..Self::default() }
+    }
+
+    pub fn with_peers(mut self, peers: Option<Vec<PeerResult>>) -> Self {
+        let failed = peers.iter().flatten().filter(|peer| !peer.ok).count();
+        if failed > 0 && self.error.is_none() {
+            (self.status, self.error) = (502, Some(format!("{failed} of the peers failed")));
+        }
+        Self { peers, ..self }
+    }
+
+    pub fn refusal(status: u16, cause: impl ToString) -> Self {
+        Self { status, error: Some(cause.to_string()), ..Self::default() }
+    }
+
+    pub fn send(&self, request: &Request) -> Result<Code> {
+        if let (503, Some(cause)) = (self.status, &self.error) {
+            request.log().error(format_args!("purge refused: {cause}"));
+        }
+        let mut body = serde_json::to_vec(self).expect("a reply holds only what JSON can");
+        body.push(b'\n');
+        request.add_header("Cache-Control", b"no-store")?;
+        request.reply(self.status, "application/json", &body)
+    }
+}

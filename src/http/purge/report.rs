@@ -1,0 +1,147 @@
+//! What the status page shows of purging.
+
+use serde::Serialize;
+
+use super::Purge;
+use super::reply::{mode, seconds, text};
+use super::zone::{Count, Zone};
+use crate::nginx::{Request, worker};
+use crate::policy::ledger::notes::Note;
+use crate::policy::ledger::subject::{Key, split};
+
+#[derive(Serialize)]
+pub struct ZoneReport {
+    pub name: String,
+    /// The newest revision of any purge, or 0.
+    pub revision: u64,
+    pub records: u64,
+    pub capacity: u64,
+    /// Records folded into coarser ones since the zone was loaded.
+    pub folded: u64,
+    /// PURGE requests answered with 200, 503, 403 and 400.
+    pub accepted: u64,
+    pub refused: u64,
+    pub forbidden: u64,
+    pub malformed: u64,
+    /// Entries that hard purges discarded, and that soft ones expired.
+    pub discarded: u64,
+    pub expired: u64,
+    /// Up to 32 gradual purges: those that complete last.
+    pub in_progress: Vec<Progress>,
+    pub redis: Option<RedisReport>,
+}
+
+#[derive(Serialize)]
+pub struct Progress {
+    pub revision: u64,
+    /// Such as `example.com/img/*`. It is users' text.
+    pub purged: String,
+    pub mode: &'static str,
+    /// In seconds since 1970.
+    pub starts: f64,
+    pub completes: f64,
+    pub percent: f64,
+}
+
+#[derive(Serialize)]
+pub struct RedisReport {
+    pub connected: bool,
+    /// Seconds of the stream that are still to be applied; `None` while not connected.
+    pub lag: Option<f64>,
+    /// Purges made here that Redis does not have yet.
+    pub unpublished: u64,
+    /// Purges that came from other nodes.
+    pub received: u64,
+    /// How often everything was purged because some of the stream was missed.
+    pub gaps: u64,
+}
+
+/// What one zone holds for a key.
+#[derive(Serialize)]
+pub struct Explanation {
+    pub zone: String,
+    /// The key's `$cache_revision`.
+    pub revision: u64,
+    /// Newest first. Tag purges are not among them: they depend on the response.
+    pub purges: Vec<Applying>,
+}
+
+#[derive(Serialize)]
+pub struct Applying {
+    pub revision: u64,
+    /// `url`, `prefix`, or `folded` for what stands in for records that had to make room.
+    pub kind: &'static str,
+    /// Such as `example.com/img/*`, or `*/a.css` for every host. It is users' text.
+    pub purged: String,
+    pub mode: &'static str,
+    /// When it falls or fell due for this key, in seconds since 1970; 0 where that is not known.
+    pub moment: f64,
+    pub due: bool,
+}
+
+pub fn report(request: &Request) -> Vec<ZoneReport> {
+    request.main::<Purge>().iter().map(|zone| report_zone(zone)).collect()
+}
+
+fn report_zone(zone: &Zone) -> ZoneReport {
+    let ledger = zone.ledger();
+    let (fill, now) = (ledger.fill(), ledger.now(worker::unix_millis()));
+    let progress = |note: Note| Progress {
+        revision: note.revision,
+        purged: text(&note.text),
+        mode: mode(note.soft),
+        starts: seconds(note.schedule.start),
+        completes: seconds(note.schedule.end()),
+        percent: (now.saturating_sub(note.schedule.start) * 1000 / u64::from(note.schedule.over))
+            as f64
+            / 10.0,
+    };
+    let lag = ledger.outbox.lag();
+    ZoneReport {
+        name: zone.name.to_string(),
+        revision: ledger.newest_revision(),
+        records: fill.records,
+        capacity: fill.capacity,
+        folded: fill.folded,
+        accepted: zone.total(Count::Accepted),
+        refused: zone.total(Count::Refused),
+        forbidden: zone.total(Count::Forbidden),
+        malformed: zone.total(Count::Malformed),
+        discarded: zone.total(Count::Discarded),
+        expired: zone.total(Count::Expired),
+        in_progress: ledger.notes.running(now).into_iter().map(progress).collect(),
+        redis: false.then(|| RedisReport {
+            connected: lag.is_some(),
+            lag: lag.map(seconds),
+            unpublished: ledger.outbox.waiting(),
+            received: zone.total(Count::Received),
+            gaps: zone.total(Count::Gaps),
+        }),
+    }
+}
+
+/// `key` is what `cache_revision`'s key would be, by default `example.com/path?query`.
+pub fn explain(request: &Request, key: &[u8]) -> Vec<Explanation> {
+    let ((site, path), key, now) = (split(key), Key::new(key), worker::unix_millis());
+    let explain_zone = |zone: &&Zone| {
+        let purges = zone.ledger().explain(&key, now).into_iter().map(|found| {
+            let site = if found.every_host { b"*" } else { site };
+            let (kind, purged) = match found.prefix {
+                Some(0) => ("prefix", [site, b"/*"].concat()),
+                Some(length) => ("prefix", [site, &path[..length], b"*"].concat()),
+                None => ("url", [site, path].concat()),
+            };
+            Applying {
+                revision: found.revision,
+                kind: if found.folded { "folded" } else { kind },
+                purged: text(&purged),
+                mode: mode(found.soft),
+                moment: seconds(found.moment),
+                due: found.due,
+            }
+        });
+        let revision = zone.ledger().revision(&key, now);
+        Explanation { zone: zone.name.to_string(), revision, purges: purges.collect() }
+    };
+    request.main::<Purge>().iter().map(explain_zone).collect()
+}

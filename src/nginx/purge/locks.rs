@@ -1,0 +1,63 @@
+//! POSIX locks on ranges of a file's offsets, which need not hold data.
+//!
+//! They belong to a process, so workers that inherited one descriptor still exclude each other,
+//! and the kernel takes them back from a process that dies.
+
+use std::fs::File;
+use std::io::{Error, ErrorKind, Result};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+
+use libc::{F_GETLK, F_RDLCK, F_SETLK, F_SETLKW, F_UNLCK, F_WRLCK, c_int};
+
+fn control(file: &File, command: c_int, kind: c_int, range: Range<u64>) -> Result<libc::flock> {
+    // SAFETY: zero is valid for every field, and the call uses nothing but the structure.
+    unsafe {
+        let mut lock = libc::flock {
+            l_type: kind as _,
+            l_whence: libc::SEEK_SET as _,
+            l_start: range.start as _,
+            l_len: (range.end - range.start) as _,
+            ..std::mem::zeroed()
+        };
+        while libc::fcntl(file.as_raw_fd(), command, &raw mut lock) == -1 {
+            let error = Error::last_os_error();
+            if error.kind() != ErrorKind::Interrupted {
+                return Err(error);
+            }
+        }
+        Ok(lock)
+    }
+}
+
+/// Waits for an offset and takes it.
+pub fn take(file: &File, at: u64) -> Result<()> {
+    control(file, F_SETLKW, F_WRLCK, at..at + 1).map(drop)
+}
+
+/// Takes an offset, unless another process has it.
+pub fn try_take(file: &File, at: u64) -> Result<bool> {
+    match control(file, F_SETLK, F_WRLCK, at..at + 1) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+            Ok(false)
+        }
+        outcome => outcome.map(|_| true),
+    }
+}
+
+/// Holds an offset that other processes may hold too.
+pub fn share(file: &File, at: u64) -> Result<()> {
+    control(file, F_SETLK, F_RDLCK, at..at + 1).map(drop)
+}
+
+pub fn release(file: &File, at: u64) {
+    _ = control(file, F_SETLK, F_UNLCK, at..at + 1);
+}
+
+/// Any offset in the range that another process holds.
+pub fn held(file: &File, range: Range<u64>) -> Option<u64> {
+    // To the system an empty range means all that follows.
+    let range = Some(range).filter(|range| !range.is_empty())?;
+    let found = control(file, F_GETLK, F_WRLCK, range).ok()?;
+    (c_int::from(found.l_type) != F_UNLCK).then_some(found.l_start as u64)
+}

@@ -1,0 +1,294 @@
+//! The records: a hash table in which each id has two buckets of seven slots.
+//!
+//! When both are full, their oldest record is folded into the *floor* of its first bucket: a hard,
+//! instant purge of every id that starts there.
+//!
+//! The writer adds what replaces a record before it removes the record, and counts each change
+//! before it makes it. A reader that sees the count move starts again. It never waits, so a writer
+//! that dies halfway holds nobody up.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use smallvec::SmallVec;
+
+use super::entry::Entry;
+use super::purge::Schedule;
+use super::{Fill, Part, part_of};
+
+const SLOTS: usize = 7;
+/// A cache line of ids with the floor's cut, three words for each slot, and the floor's revision.
+const BUCKET_WORDS: usize = 8 + SLOTS * 3 + 1;
+/// Gradual purges of one subject beyond this many are joined to the latest.
+const MAX_OVERLAP: usize = 8;
+/// Cuts and revisions are below 2^53, and times in milliseconds below 2^42.
+const MICROS_BITS: u32 = 53;
+const MILLIS_BITS: u32 = 42;
+
+/// One purge of one subject.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub(super) id: u64,
+    pub(super) cut: u64,
+    pub(super) revision: u64,
+    pub(super) schedule: Schedule,
+    pub(super) soft: bool,
+}
+
+impl Record {
+    /// Stands for the id in a floor's record.
+    pub(super) const FOLDED: u64 = 0;
+
+    pub(super) fn pack(&self) -> [u64; 3] {
+        let over = u64::from(self.schedule.over);
+        [
+            self.cut | u64::from(self.soft) << MICROS_BITS,
+            self.revision | over >> (64 - MILLIS_BITS) << MICROS_BITS,
+            self.schedule.start | over << MILLIS_BITS,
+        ]
+    }
+
+    #[inline]
+    pub(super) fn unpack(id: u64, [cut, revision, start]: [u64; 3]) -> Self {
+        let low = |word: u64, bits: u32| word & ((1 << bits) - 1);
+        let over = (revision >> MICROS_BITS << (64 - MILLIS_BITS) | start >> MILLIS_BITS) as u32;
+        Self {
+            id,
+            cut: low(cut, MICROS_BITS),
+            revision: low(revision, MICROS_BITS),
+            schedule: Schedule { start: low(start, MILLIS_BITS), over },
+            soft: cut >> MICROS_BITS != 0,
+        }
+    }
+
+    /// Whether, from `now` on, `other` does nothing that this does not.
+    fn covers(&self, other: &Self, now: u64) -> bool {
+        let (own, theirs) = (self.schedule, other.schedule);
+        let no_later = own.is_complete(now)
+            || (theirs.is_gradual() && own.start <= theirs.start && own.end() <= theirs.end());
+        no_later
+            && self.cut >= other.cut
+            && self.revision >= other.revision
+            && (other.soft || !self.soft)
+    }
+
+    /// A record that covers both.
+    fn join(&self, other: &Self) -> Self {
+        let (own, theirs) = (self.schedule, other.schedule);
+        let start = own.start.min(theirs.start);
+        let gradual = own.is_gradual() && theirs.is_gradual();
+        let over = if gradual { (own.end().min(theirs.end()) - start) as u32 } else { 0 };
+        Self {
+            id: self.id,
+            cut: self.cut.max(other.cut),
+            revision: self.revision.max(other.revision),
+            schedule: Schedule { start, over },
+            soft: self.soft && other.soft,
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Table<'a> {
+    changes: &'a AtomicU64,
+    records: &'a AtomicU64,
+    folded: &'a AtomicU64,
+    /// Each bucket's ids, zero where free, and then its floor's cut.
+    lines: &'a [[AtomicU64; 8]],
+    bodies: &'a [[AtomicU64; 3]],
+    floor_revisions: &'a [AtomicU64],
+}
+
+/// A bucket, and a place in it.
+type Slot = (usize, usize);
+
+impl<'a> Table<'a> {
+    pub fn new(words: &'a [AtomicU64]) -> Self {
+        let (head, rest) = words.split_at(8);
+        let buckets = rest.len() / BUCKET_WORDS;
+        let (lines, rest) = rest.split_at(buckets * 8);
+        let (bodies, floor_revisions) = rest.split_at(buckets * SLOTS * 3);
+        Self {
+            changes: &head[0],
+            records: &head[1],
+            folded: &head[2],
+            lines: lines.as_chunks().0,
+            bodies: bodies.as_chunks().0,
+            floor_revisions,
+        }
+    }
+
+    #[inline]
+    fn buckets(&self, id: u64) -> [usize; 2] {
+        let count = self.lines.len();
+        let (first, second) = (part_of(id, count), part_of(id.rotate_left(32), count - 1));
+        [first, second + usize::from(second >= first)]
+    }
+
+    fn id(&self, (bucket, place): Slot) -> &AtomicU64 {
+        &self.lines[bucket][place]
+    }
+
+    fn body(&self, (bucket, place): Slot) -> &[AtomicU64; 3] {
+        &self.bodies[bucket * SLOTS + place]
+    }
+
+    fn read(&self, id: u64, slot: Slot) -> Record {
+        Record::unpack(id, self.body(slot).each_ref().map(|word| word.load(SeqCst)))
+    }
+
+    /// Shows `found` the records of `id` that have a cut above `after`, some perhaps twice.
+    #[inline]
+    pub fn find(&self, id: u64, after: u64, mut found: impl FnMut(Record)) {
+        let buckets = self.buckets(id);
+        loop {
+            let changes = self.changes.load(SeqCst);
+            for bucket in buckets {
+                let ids = &self.lines[bucket][..SLOTS];
+                if ids.iter().any(|held| held.load(SeqCst) == id) {
+                    self.find_in(bucket, id, after, changes, &mut found);
+                }
+            }
+            if self.changes.load(SeqCst) == changes {
+                break;
+            }
+        }
+        let cut = self.lines[buckets[0]][SLOTS].load(SeqCst);
+        if cut > after {
+            let revision = self.floor_revisions[buckets[0]].load(SeqCst);
+            found(Record::unpack(Record::FOLDED, [cut, revision, 0]));
+        }
+    }
+
+    fn find_in(&self, bucket: usize, id: u64, after: u64, changes: u64, found: Found) {
+        for slot in Self::slots(bucket).filter(|&slot| self.id(slot).load(SeqCst) == id) {
+            let record = self.read(id, slot);
+            if record.cut > after && self.changes.load(SeqCst) == changes {
+                found(record);
+            }
+        }
+    }
+
+    fn slots(bucket: usize) -> impl Iterator<Item = Slot> {
+        (0..SLOTS).map(move |place| (bucket, place))
+    }
+
+    /// The records in some buckets whose ids pass a test. Only for the writer.
+    fn held(
+        &self,
+        buckets: impl IntoIterator<Item = usize>,
+        wanted: impl Fn(u64) -> bool,
+    ) -> impl Iterator<Item = (Slot, Record)> {
+        buckets.into_iter().flat_map(Self::slots).filter_map(move |slot| {
+            let id = self.id(slot).load(SeqCst);
+            (id != 0 && wanted(id)).then(|| (slot, self.read(id, slot)))
+        })
+    }
+
+    pub fn insert(&self, mut new: Record, now: u64) {
+        let (id, buckets) = (new.id, self.buckets(new.id));
+        let own = self.prune(id, now);
+        if own.iter().any(|(_, old)| old.covers(&new, now)) {
+            return;
+        }
+        let alike = |old: &Record| {
+            old.soft == new.soft && !old.schedule.is_gradual() && !new.schedule.is_gradual()
+        };
+        if let Some(&(slot, _)) = own.iter().find(|(_, old)| alike(old)) {
+            // Each word only grows, so any mixture of old and new words is sound.
+            for (word, value) in self.body(slot).iter().zip(new.pack()).rev() {
+                word.fetch_max(value, SeqCst);
+            }
+        } else {
+            let staying = || own.iter().map(|it| it.1).filter(|old| !new.covers(old, now));
+            if new.schedule.is_gradual() && staying().count() >= MAX_OVERLAP {
+                let running = staying().filter(|old| !old.schedule.is_complete(now));
+                new = running.max_by_key(|old| old.cut).map_or(new, |latest| new.join(&latest));
+            }
+            let Some(slot) = self.free_slot(buckets).or_else(|| self.make_room(&new, now)) else {
+                return self.fold(&new);
+            };
+            self.changes.fetch_add(1, SeqCst);
+            for (word, value) in self.body(slot).iter().zip(new.pack()) {
+                word.store(value, SeqCst);
+            }
+            self.records.fetch_add(1, SeqCst);
+            self.id(slot).store(id, SeqCst);
+        }
+        if !own.is_empty() {
+            self.prune(id, now);
+        }
+    }
+
+    /// Removes the records of `id` that others cover, and returns the rest.
+    fn prune(&self, id: u64, now: u64) -> SmallVec<[(Slot, Record); 4]> {
+        let mut own: SmallVec<_> = self.held(self.buckets(id), |held| held == id).collect();
+        for index in (0..own.len()).rev() {
+            let (slot, record) = own[index];
+            if own.iter().any(|other: &(_, Record)| other.0 != slot && other.1.covers(&record, now))
+            {
+                self.remove(slot);
+                own.remove(index);
+            }
+        }
+        own
+    }
+
+    /// A slot in the emptier bucket.
+    fn free_slot(&self, buckets: [usize; 2]) -> Option<Slot> {
+        let free = |bucket| Self::slots(bucket).filter(|&slot| self.id(slot).load(SeqCst) == 0);
+        free(buckets[usize::from(free(buckets[1]).count() > free(buckets[0]).count())]).next()
+    }
+
+    /// Folds the oldest record, unless that is `new`. Gradual purges under way go last.
+    fn make_room(&self, new: &Record, now: u64) -> Option<Slot> {
+        let worth = |record: &Record| (!record.schedule.is_complete(now), record.cut);
+        let held = self.held(self.buckets(new.id), |_| true);
+        let (slot, oldest) =
+            held.min_by_key(|it| worth(&it.1)).filter(|it| worth(&it.1) <= worth(new))?;
+        self.fold(&oldest);
+        self.remove(slot);
+        Some(slot)
+    }
+
+    fn fold(&self, record: &Record) {
+        self.raise_floor(self.buckets(record.id)[0], record.cut, record.revision);
+        self.folded.fetch_add(1, SeqCst);
+    }
+
+    fn raise_floor(&self, bucket: usize, cut: u64, revision: u64) {
+        self.floor_revisions[bucket].fetch_max(revision, SeqCst);
+        self.lines[bucket][SLOTS].fetch_max(cut, SeqCst);
+    }
+
+    fn remove(&self, slot: Slot) {
+        self.changes.fetch_add(1, SeqCst);
+        self.id(slot).store(0, SeqCst);
+        self.records.fetch_sub(1, SeqCst);
+    }
+
+    pub fn fill(&self) -> Fill {
+        let (records, folded) = (self.records.load(SeqCst), self.folded.load(SeqCst));
+        Fill { records, capacity: self.bodies.len() as u64, folded }
+    }
+
+    /// The records, and then the floors.
+    pub fn snapshot(&self) -> impl Iterator<Item = Entry> {
+        let of = self.lines.len() as u32;
+        let floors = (0..of).filter_map(move |index| {
+            let cut = self.lines[index as usize][SLOTS].load(SeqCst);
+            let revision = self.floor_revisions[index as usize].load(SeqCst);
+            (cut != 0).then_some(Entry::Floor { part: Part { index, of }, cut, revision })
+        });
+        // Loaded in the table's own order, the early buckets would overflow while the rest stood
+        // empty. A stride that is prime, and above any count of buckets, visits each of them once.
+        let scattered =
+            (0..u64::from(of)).map(move |n| (n * 2_654_435_761 % u64::from(of)) as usize);
+        self.held(scattered, |_| true).map(|(_, record)| Entry::Record(record)).chain(floors)
+    }
+
+    pub fn restore(&self, part: Part, cut: u64, revision: u64) {
+        part.among(self.lines.len()).for_each(|bucket| self.raise_floor(bucket, cut, revision));
+    }
+}
+
+type Found<'f> = &'f mut dyn FnMut(Record);
