@@ -12,7 +12,7 @@ use Purging;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(63);
+my $t = new_test()->plan(60);
 $t->write_file_expand('nginx.conf', <<'CONF');
 %%TEST_GLOBALS%%
 daemon off;

@@ -141,8 +141,17 @@ fn commit(
     done: impl FnOnce(Reply) + 'static,
 ) -> std::result::Result<(), String> {
     let desk = zone.desk.get().ok_or("this worker cannot record purges")?;
-    desk.submit(Job::Accept { purge, publish: false }, move |outcome| match outcome {
-        Outcome::Accepted { purge, .. } => done(Reply::success(Some(Receipt::new(zone, &purge)))),
+    desk.submit(Job::Accept { purge, publish: zone.link().is_some() }, move |outcome| match outcome
+    {
+        Outcome::Accepted { cut, purge } => {
+            let receipt = Receipt::new(zone, &purge);
+            match zone.link() {
+                Some(link) => {
+                    link.publish(cut, |published| done(Reply::spread(receipt, published)))
+                }
+                None => done(Reply::success(Some(receipt))),
+            }
+        }
         Outcome::Failed(cause) => done(Reply::refusal(503, cause)),
         Outcome::Followed(_) => unreachable!("a purge is not a reading"),
     })

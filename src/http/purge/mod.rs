@@ -5,9 +5,11 @@
 //! - `publish` and `follow` share purges through Redis.
 
 mod desk;
+mod follow;
 mod guide;
 mod handler;
 mod keeper;
+mod publish;
 mod reply;
 pub mod report;
 mod settings;

@@ -84,6 +84,17 @@ impl Reply {
         Self { status: 200, receipt, ..Self::default() }
     }
 
+    /// `published` holds the revision that the cluster gave the purge, if that is known.
+    pub fn spread(mut receipt: Receipt, published: std::result::Result<u64, String>) -> Self {
+        receipt.revision = receipt.revision.max(*published.as_ref().unwrap_or(&0));
+        let warning = published.err().map(|cause| {
+            format!(
+                "the purge has not spread to other nodes yet, and will once Redis takes it: {cause}"
+            )
+        });
+        Self { spread: Some(warning.is_none()), warning, ..Self::success(Some(receipt)) }
+    }
+
     pub fn with_peers(mut self, peers: Option<Vec<PeerResult>>) -> Self {
         let failed = peers.iter().flatten().filter(|peer| !peer.ok).count();
         if failed > 0 && self.error.is_none() {

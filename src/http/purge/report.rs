@@ -110,7 +110,7 @@ fn report_zone(zone: &Zone) -> ZoneReport {
         discarded: zone.total(Count::Discarded),
         expired: zone.total(Count::Expired),
         in_progress: ledger.notes.running(now).into_iter().map(progress).collect(),
-        redis: false.then(|| RedisReport {
+        redis: zone.link().map(|_| RedisReport {
             connected: lag.is_some(),
             lag: lag.map(seconds),
             unpublished: ledger.outbox.waiting(),

@@ -5,16 +5,19 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 
-use super::Purge;
 use super::desk::Desk;
+use super::publish::Link;
 use super::store::{self, StateFile, Store};
+use super::{Purge, follow};
+use crate::http::redis::{Server, parameters};
 use crate::nginx::conf::{Place, Word};
 use crate::nginx::shared::{Contents, Counters};
 use crate::nginx::{Conf, ConfResult, Log, Text, cache, worker};
-use crate::policy::ledger::{Ledger, MIN_SIZE};
+use crate::policy::ledger::{Ledger, MIN_CLUSTER_SIZE, MIN_SIZE};
 
 /// Tables are counted in 32 bits.
 const MAX_SIZE: u64 = 64 << 30;
+const DEFAULT_BACKLOG: u64 = 100_000;
 
 /// What a zone counts.
 #[derive(Clone, Copy)]
@@ -46,6 +49,7 @@ struct Declared {
     path: PathBuf,
     /// `None` under `nginx -t` while there is no file yet.
     file: Option<StateFile>,
+    link: Option<Link>,
     counters: Counters,
 }
 
@@ -56,13 +60,12 @@ pub(super) fn declare(conf: &mut Conf) -> ConfResult {
     if zone.declared.get().is_some() {
         return Err(format!("duplicate revision zone \"{name}\", rename one").into());
     }
-    let state = match words.get(1) {
-        Some(word) => {
-            Some(word.value_of("state").ok_or_else(|| word.invalid("parameter", "state="))?)
-        }
-        None => None,
-    };
-    let clustered = false;
+    let [state, redis, backlog] = parameters(&words[1..], ["state", "redis", "backlog"])?;
+    let link = link(conf, zone, redis, backlog)?;
+    let clustered = link.is_some();
+    if clustered && size < MIN_CLUSTER_SIZE {
+        return Err(words[0].invalid("zone", "a size of 1m or more with \"redis=\""));
+    }
 
     let default = || conf.state_folder().join(format!("{name}.revisions"));
     let path = state.map_or_else(default, |state| conf.path(state));
@@ -87,8 +90,28 @@ pub(super) fn declare(conf: &mut Conf) -> ConfResult {
         zone.prepare(words, clustered, contents, log)
     })?;
     let counters = conf.counters(&format!("revisions:{name}"), COUNTS)?;
-    zone.declared.get_or_init(|| Declared { place: conf.place(), path, file, counters });
+    zone.declared.get_or_init(|| Declared { place: conf.place(), path, file, link, counters });
     Ok(())
+}
+
+fn link(
+    conf: &mut Conf,
+    zone: &'static Zone,
+    redis: Option<Word>,
+    backlog: Option<Word>,
+) -> ConfResult<Option<Link>> {
+    let backlog = backlog.map(|it| it.number("backlog", 100..=100_000_000)).transpose()?;
+    match redis {
+        Some(name) => Ok(Some(Link::new(
+            zone,
+            Server::named(conf, name)?,
+            backlog.unwrap_or(DEFAULT_BACKLOG),
+        ))),
+        None if backlog.is_some() => {
+            Err("\"backlog=\" needs \"redis=\", add it or remove both".to_owned().into())
+        }
+        None => Ok(None),
+    }
 }
 
 fn name_and_size(word: Word) -> ConfResult<(Word, u64)> {
@@ -150,6 +173,10 @@ impl Zone {
         self.ledger.get().expect("a zone is prepared before workers start")
     }
 
+    pub(super) fn link(&self) -> Option<&Link> {
+        self.declared().link.as_ref()
+    }
+
     fn store(&self) -> Option<Store> {
         Some(Store::new(self.name.to_string(), self.declared().file.clone()?, *self.ledger()))
     }
@@ -179,6 +206,9 @@ impl Zone {
                 "this worker cannot record purges in revision zone \"{}\": {error}",
                 self.name
             )),
+        }
+        if let Some(link) = self.link().filter(|_| worker::number() == 0) {
+            follow::start(self, link);
         }
     }
 
