@@ -12,7 +12,9 @@ use crate::policy::slice::range::{self, Selection};
 #[inline]
 pub(super) fn header(request: &Request, next: NextHeader) -> Code {
     match request.state::<Slice>() {
-        Some(Fetch { role: Role::Piece(_), .. }) => Code::OK,
+        Some(Fetch { role: Role::Piece(_), found, .. }) if found.borrow().is_some() => Code::OK,
+        // Not the slice: this ends the side request, with nothing stored.
+        Some(Fetch { role: Role::Piece(_), .. }) => Code::status(request.status().max(300)),
         Some(fetch @ Fetch { role: Role::Anchor(anchor), .. }) => {
             anchor_header(request, fetch, anchor, next).unwrap_or(Code::ERROR)
         }
@@ -49,8 +51,7 @@ fn anchor_header(
 pub(super) fn body(request: &Request, chain: Chain, next: NextBody) -> Code {
     match request.state::<Slice>().map(|fetch| &fetch.role) {
         Some(Role::Piece(piece)) => {
-            piece.receive(request, chain);
-            Code::OK
+            piece.receive(request, chain).map_or(Code::ERROR, |()| Code::OK)
         }
         Some(Role::Anchor(anchor)) => match anchor.download.get() {
             Some(download) => download.receive_anchor(request, chain).unwrap_or(Code::ERROR),

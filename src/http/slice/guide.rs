@@ -3,7 +3,7 @@
 use super::config::Omission;
 use super::download::Piece;
 use super::filters::selection;
-use super::{Anchor, Count, Fetch, Found, Role, Slice, count, facts};
+use super::{Anchor, Count, Fetch, Found, Role, Slice, count, facts, learn};
 use crate::nginx::cache::{CacheStatus, Entry};
 use crate::nginx::lookup::{Freshness, Guide, Response, Verdict};
 use crate::nginx::{Code, Request, Result};
@@ -175,10 +175,15 @@ impl Case<'_> {
     }
 
     fn for_piece(&self, piece: &Piece) -> Verdict {
+        // nginx may yet revalidate, try the next server or fall back on a stale copy.
+        if !self.response.is_cached() && self.response.status() >= 300 {
+            return Verdict::Proceed;
+        }
         let anchor = &piece.anchor;
         let found = self.found().filter(|found| found.total > 0);
         if let Some(found) = found.clone().filter(|found| self.joins(anchor, found)) {
-            if matches!(self.answer, Answer::Whole { .. }) && self.fetch.start.get() != Some(0) {
+            let is_whole = matches!(self.answer, Answer::Whole { .. });
+            if piece.is_last_try || (is_whole && self.fetch.start.get() != Some(0)) {
                 self.response.do_not_store();
             }
             if piece.is_ahead && !self.response.is_cached() {
@@ -192,13 +197,10 @@ impl Case<'_> {
         if !self.is_from_origin() && !self.is_outdated(anchor.version) {
             return self.heal();
         }
-        if found.is_none() && !matches!(self.response.status(), 404 | 410 | 416) {
-            return self.reject();
+        let Some(found) = found else { return self.reject() };
+        if self.is_from_origin() {
+            facts(self.request).forget(found.file, Fact::Outdated(found.version));
         }
-        if let Some(found) = found.filter(|_| self.is_from_origin()) {
-            facts(self.request).forget(self.fetch.file.get(), Fact::Outdated(found.version));
-        }
-        self.outdate(Some(anchor.version));
         piece.mark_changed();
         FAIL
     }
@@ -248,7 +250,14 @@ impl Case<'_> {
             response.headers().first("Content-Encoding"),
         );
         let is_measured = response.body_length().is_some() || total == 0;
-        Some(Found { span, total, version, stamp: response.stamp(), is_measured })
+        Some(Found {
+            file: self.fetch.file.get(),
+            span,
+            total,
+            version,
+            stamp: response.stamp(),
+            is_measured,
+        })
     }
 
     fn accept(&self, found: Found) -> Verdict {
@@ -301,10 +310,7 @@ impl Case<'_> {
         version.into_iter().for_each(|version| self.learn(Fact::Outdated(version)));
     }
 
-    /// Without a cache there is no key to know the file by, and nothing to gain.
     fn learn(&self, fact: Fact) {
-        if self.request.cache_entry().is_some() {
-            facts(self.request).learn(self.fetch.file.get(), fact);
-        }
+        learn(self.request, self.fetch.file.get(), fact);
     }
 }

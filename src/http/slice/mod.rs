@@ -27,7 +27,7 @@ use crate::nginx::{
     Conf, ConfResult, Context, Directive, Feature, Request, Result, lookup, worker,
 };
 use crate::policy::slice::answer::Version;
-use crate::policy::slice::facts::{self, Facts, FileId};
+use crate::policy::slice::facts::{self, Fact, Facts, FileId};
 use crate::policy::slice::plan::Plan;
 use crate::policy::slice::{Span, range, slice_range};
 
@@ -78,6 +78,7 @@ struct Anchor {
 /// A stretch of one version of a file.
 #[derive(Clone)]
 struct Found {
+    file: FileId,
     span: Span,
     total: u64,
     version: Version,
@@ -145,6 +146,13 @@ fn slice_range_variable(request: &Request) -> Result<Option<&[u8]>> {
 fn facts(request: &Request) -> Facts<'static> {
     let (table, _) = request.main::<Slice>().shared.expect("declared by \"cache_slice\"");
     Facts { words: table.words(), now: worker::unix_millis() / 1000 }
+}
+
+/// Without a cache there is no key to know the file by, and nothing to gain.
+fn learn(request: &Request, file: FileId, fact: Fact) {
+    if file != FileId::default() {
+        facts(request).learn(file, fact);
+    }
 }
 
 fn count(request: &Request, what: Count) {

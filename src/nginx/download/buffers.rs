@@ -30,7 +30,7 @@ impl Chunk {
         }
     }
 
-    pub fn is_in_memory(&self) -> bool {
+    fn is_in_memory(&self) -> bool {
         matches!(self.0, Source::Memory(_))
     }
 }
@@ -50,11 +50,16 @@ unsafe fn size(buffer: *const ngx_buf_t) -> u64 {
 
 /// The chunks that a request has produced and nobody has taken.
 #[derive(Default)]
-pub struct Inbox(VecDeque<Chunk>);
+pub struct Inbox {
+    chunks: VecDeque<Chunk>,
+    /// A second description of the file last seen. nginx keeps a file's thread task in it, and
+    /// one thread may be writing the file while another reads it for the client.
+    file: Option<*mut ngx_file_t>,
+}
 
 impl Inbox {
-    /// Takes in what a body filter was given; returns whether that ends the response.
-    pub fn receive(&mut self, chain: Chain) -> bool {
+    /// Takes in what the request's body filter was given; returns whether that ends the response.
+    pub fn receive(&mut self, request: &Request, chain: Chain) -> Result<bool> {
         let mut ended = false;
         // SAFETY: the chain is alive, and its buffers are ours to mark as read.
         unsafe {
@@ -62,36 +67,49 @@ impl Inbox {
                 let buffer = link.buf;
                 ended |= bits::buffer::last_buf(buffer) != 0;
                 if bits::buffer::in_file(buffer) != 0 {
-                    self.add_file((*buffer).file, (*buffer).file_pos..(*buffer).file_last);
+                    let file = self.describe(request, &*(*buffer).file)?;
+                    self.add_file(file, (*buffer).file_pos..(*buffer).file_last);
                     ((*buffer).file_pos, (*buffer).pos) = ((*buffer).file_last, (*buffer).last);
                 } else if (*buffer).pos < (*buffer).last {
-                    self.0.push_back(Chunk(Source::Memory(buffer)));
+                    self.chunks.push_back(Chunk(Source::Memory(buffer)));
                 }
             }
         }
-        ended
+        Ok(ended)
+    }
+
+    fn describe(&mut self, request: &Request, file: &ngx_file_t) -> Result<*mut ngx_file_t> {
+        // SAFETY: our descriptions are in the request's pool, which keeps their files open.
+        unsafe {
+            if let Some(known) = self.file.filter(|&known| (*known).fd == file.fd) {
+                return Ok(known);
+            }
+            let own = request.pool().zeroed::<ngx_file_t>()?;
+            ((*own).fd, (*own).name, (*own).log) = (file.fd, file.name, file.log);
+            Ok(*self.file.insert(own))
+        }
     }
 
     fn add_file(&mut self, file: *mut ngx_file_t, span: Range<off_t>) {
-        match self.0.back_mut() {
+        match self.chunks.back_mut() {
             Some(Chunk(Source::File(last, it))) if *last == file && it.end == span.start => {
                 it.end = span.end;
             }
             _ if span.is_empty() => {}
-            _ => self.0.push_back(Chunk(Source::File(file, span))),
+            _ => self.chunks.push_back(Chunk(Source::File(file, span))),
         }
     }
 
     pub fn take(&mut self) -> Option<Chunk> {
-        self.0.pop_front()
+        self.chunks.pop_front()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.chunks.is_empty()
     }
 
     pub fn holds_memory(&self) -> bool {
-        self.0.back().is_some_and(Chunk::is_in_memory)
+        self.chunks.back().is_some_and(Chunk::is_in_memory)
     }
 }
 
@@ -113,6 +131,8 @@ pub struct Outbox {
     /// How many entries have left `sent`.
     settled: u64,
     spare: Vec<*mut ngx_buf_t>,
+    /// The loan that the newest buffers point into.
+    borrowed: Option<*mut ngx_buf_t>,
     /// Never changed, as nothing shows when the filters are done with an empty buffer.
     flush: Option<*mut ngx_buf_t>,
 }
@@ -176,6 +196,7 @@ impl Outbox {
                         return self.add_text(client, bytes);
                     }
                     let buffer = self.add(client)?;
+                    self.borrowed = Some(loan);
                     (*buffer).pos = bytes.as_ptr().cast_mut();
                     (*buffer).last = (*buffer).pos.add(length);
                     bits::buffer::set_memory(buffer, 1);
@@ -187,10 +208,15 @@ impl Outbox {
         Ok(())
     }
 
-    /// Gives a chunk back to its request, once all that was added before has been sent.
+    /// Gives a chunk back to its request, once any part of it that was added has been sent.
     pub fn finish_with(&mut self, chunk: Chunk) {
-        if let Source::Memory(loan) = chunk.0 {
-            self.sent.push_back(Sent::Loan(loan));
+        match chunk.0 {
+            Source::Memory(loan) if self.borrowed.take() == Some(loan) => {
+                self.sent.push_back(Sent::Loan(loan));
+            }
+            // SAFETY: a buffer on loan is alive.
+            Source::Memory(loan) => unsafe { (*loan).pos = (*loan).last },
+            Source::File(..) => {}
         }
     }
 

@@ -87,6 +87,8 @@ impl Side {
             side.0.requests.borrow_mut().push(r);
             side.0.stand_in_for(r);
             bits::request::set_discard_body(r, 0);
+            // Until it ends: nginx serves nothing stale to a background request.
+            bits::request::set_background(r, 0);
             (*r).variables = lookup.fresh_variables(Request::from_raw(r))?;
             shield(Request::from_raw(r))?;
             Ok(side)
@@ -299,6 +301,7 @@ unsafe extern "C" fn absorb(
         if let Some(inner) = Inner::of(Request::from_raw(r)) {
             if (*r).parent == inner.main {
                 inner.outcome.set(Some(Code(code)));
+                bits::request::set_background(r, 1);
             }
             bits::connection::set_error(inner.connection.get(), 0);
             inner.wake.post();

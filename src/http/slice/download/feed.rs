@@ -67,6 +67,8 @@ pub(in crate::http::slice) struct Piece {
     pub anchor: Found,
     /// Whether it was started before the client needed it.
     pub is_ahead: bool,
+    /// Whether earlier tries have failed, perhaps in storing it.
+    pub is_last_try: bool,
     pub(super) feed: RefCell<Feed>,
     /// Whether the origin has another version of the file now.
     pub(super) changed: Cell<bool>,
@@ -82,14 +84,15 @@ impl Piece {
         self.changed.set(true);
     }
 
-    pub fn receive(&self, request: &Request, chain: Chain) {
+    pub fn receive(&self, request: &Request, chain: Chain) -> Result {
         let inbox = &mut self.feed.borrow_mut().inbox;
-        inbox.receive(chain);
+        inbox.receive(request, chain)?;
         if inbox.holds_memory() {
             request.pause_side();
         }
         if !inbox.is_empty() {
             self.wake.post();
         }
+        Ok(())
     }
 }

@@ -9,13 +9,14 @@ use std::rc::Rc;
 use self::feed::Feed;
 pub(super) use self::feed::Piece;
 use super::config::Settings;
-use super::{Count, Fetch, Found, Role, Slice, count};
+use super::{Count, Fetch, Found, Role, Slice, count, learn};
 use crate::nginx::download::buffers::{Mark, Outbox};
 use crate::nginx::download::pump::{self, Progress, Source};
 use crate::nginx::download::side::Side;
 use crate::nginx::filter::{Chain, NextBody};
 use crate::nginx::timer::Timer;
 use crate::nginx::{Code, Failed, Request, Result};
+use crate::policy::slice::facts::Fact;
 use crate::policy::slice::plan::Plan;
 
 /// A slice is asked for this many times before the response is broken off.
@@ -115,7 +116,7 @@ impl Download {
     pub fn receive_anchor(self: &Rc<Self>, client: &Request, chain: Chain) -> Result<Code> {
         let mut body = self.body.borrow_mut();
         let Body { plan, outbox, anchor, .. } = &mut *body;
-        let ended = anchor.inbox.receive(chain);
+        let ended = anchor.inbox.receive(client, chain)?;
         let poured = anchor.pour(client, plan, outbox);
         if poured.is_err() || (ended && !anchor.rest.is_empty()) {
             return Err(self.break_off(client, WRONG_LENGTH));
@@ -199,7 +200,8 @@ impl Download {
         let wake = Rc::clone(self.wake.get().ok_or(Failed)?);
         let side = Side::new(client, Rc::clone(&wake))?;
         let (anchor, feed, changed) = (self.anchor.clone(), RefCell::default(), Cell::new(false));
-        let piece = Rc::new(Piece { anchor, is_ahead, feed, changed, wake });
+        let is_last_try = tries == MAX_TRIES;
+        let piece = Rc::new(Piece { anchor, is_ahead, is_last_try, feed, changed, wake });
         let fetch = Fetch::new(self.settings, Role::Piece(Rc::clone(&piece)), Some(start));
         side.request().set_state::<Slice>(fetch)?;
         side.start();
@@ -212,10 +214,11 @@ impl Download {
         let Some(slot) = window.front() else { return Ok(false) };
         let (mut body, mut feed) = (self.body.borrow_mut(), slot.piece.feed.borrow_mut());
         let Body { plan, outbox, requested_to, .. } = &mut *body;
-        if slot.piece.changed.get() {
+        let outcome = slot.side.outcome();
+        if slot.piece.changed.get() || matches!(outcome, Some(Code(404 | 410 | 416))) {
+            learn(client, self.anchor.file, Fact::Outdated(self.anchor.version));
             return Err(self.break_off(client, "the file has changed at the origin"));
         }
-        let outcome = slot.side.outcome();
         let poured = feed.pour(client, plan, outbox);
         let ended = outcome.is_some_and(|code| !code.is_failure()) && !slot.side.was_cut_short();
         if poured.is_err() || (ended && !feed.is_measured && !feed.rest.is_empty()) {
@@ -274,12 +277,9 @@ impl Download {
     fn tend(&self, client: &Request) {
         let mut body = self.body.borrow_mut();
         // A spent piece may still be filling the cache.
-        for (slot, mark) in self.spent.borrow_mut().iter_mut() {
+        for (slot, _) in self.spent.borrow().iter() {
             while let Some(chunk) = slot.piece.feed.borrow_mut().inbox.take() {
-                if chunk.is_in_memory() {
-                    body.outbox.finish_with(chunk);
-                    *mark = body.outbox.mark();
-                }
+                body.outbox.finish_with(chunk);
             }
         }
         body.outbox.settle();
