@@ -1,0 +1,196 @@
+//! Writes a reply from blocks, newest first and a bounded piece at a time.
+
+use std::ops::Range;
+
+use super::block::Block;
+use super::field::Field;
+use super::query::Query;
+use super::tally::{self, Tally};
+
+/// The most rows of one piece, which also keeps a sum of packed integers within 64 bits.
+const MAX_ROWS: usize = 4096;
+/// A guess at a bucket's size for each field, to keep a piece near the room that it was given.
+const BYTES_PER_FIELD: usize = 24;
+
+pub struct Answer<'a> {
+    query: Query,
+    fields: &'a [Field],
+    /// The seconds before this one are still to be written.
+    end: u64,
+    has_elements: bool,
+    /// The bucket being filled: its start, its members and a tally of each field.
+    bucket: u64,
+    members: u64,
+    tallies: Vec<Tally>,
+    /// The words of a piece, copied out of its block so that they cannot change while in use.
+    copied: Vec<u64>,
+    /// For each field, where its words start among those and whether they are wide.
+    columns: Vec<(usize, bool)>,
+}
+
+impl<'a> Answer<'a> {
+    pub fn new(query: Query, fields: &'a [Field]) -> Self {
+        let fields = if query.is_raw() { &[] } else { fields };
+        Self {
+            query,
+            fields,
+            end: query.to + 1,
+            has_elements: false,
+            bucket: 0,
+            members: 0,
+            tallies: vec![Tally::default(); fields.len()],
+            copied: Vec::new(),
+            columns: Vec::new(),
+        }
+    }
+
+    /// The newest second still to be written.
+    #[inline]
+    pub fn next(&self) -> Option<u64> {
+        (self.end > self.query.from).then(|| self.end - 1)
+    }
+
+    /// Writes about `room` bytes at most from the block that holds `next`, and returns how many
+    /// numbers that took. If the block was overwritten meanwhile, it does nothing.
+    #[inline]
+    pub fn take(&mut self, block: &Block, room: usize, out: &mut Vec<u8>) -> usize {
+        let oldest = block.span.start.max(self.query.from);
+        let rows = block.rows(oldest, self.end - 1);
+        let stop = if self.query.is_raw() {
+            block.row_reaching(block.total_before(rows.start) + room, rows.clone()) + 1
+        } else {
+            let buckets = 1 + room / (BYTES_PER_FIELD * (self.fields.len() + 1));
+            rows.start + (buckets * self.query.step as usize).min(MAX_ROWS)
+        };
+        let (rows, end) = if stop < rows.end {
+            (rows.start..stop, block.second(stop - 1))
+        } else {
+            (rows, oldest)
+        };
+
+        let work = if rows.is_empty() {
+            block.is_intact().then_some(0)
+        } else if self.query.is_raw() {
+            self.take_members(block, rows, out)
+        } else {
+            self.take_numbers(block, rows, out)
+        };
+        if work.is_some() {
+            self.end = end;
+        }
+        work.unwrap_or(0)
+    }
+
+    /// Ends the reply, once `next` has nothing more.
+    pub fn finish(&mut self, out: &mut Vec<u8>) {
+        self.close_bucket(out);
+        out.extend_from_slice(if self.has_elements { b"]" } else { b"[]" });
+    }
+
+    #[inline]
+    fn take_members(
+        &mut self,
+        block: &Block,
+        rows: Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Option<usize> {
+        let start = out.len();
+        let bytes = block.total_before(rows.start)..block.total_before(rows.end);
+        if block.copy_text(bytes, out).is_none() || !block.is_intact() {
+            out.truncate(start);
+            return None;
+        }
+        if !std::mem::replace(&mut self.has_elements, true) {
+            out[start] = b'[';
+        }
+        Some(0)
+    }
+
+    fn take_numbers(
+        &mut self,
+        block: &Block,
+        rows: Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Option<usize> {
+        let mut copied = std::mem::take(&mut self.copied);
+        copied.clear();
+        self.columns.clear();
+
+        // A block that lies within one bucket counts as a single row.
+        let [newest, oldest] =
+            [rows.start, rows.end - 1].map(|row| block.second(row) / self.query.step);
+        let is_whole = rows.len() == block.row_count() && newest == oldest;
+        let count = if is_whole { 1 } else { rows.len() };
+        copied.reserve(1 + count * (1 + self.fields.len()));
+        copied.push(block.total_before(rows.start) as u64);
+        block.copy_index(rows.end - count..rows.end, &mut copied);
+        for field in 0..self.fields.len() {
+            let start = copied.len();
+            let is_wide = if is_whole {
+                block.copy_whole(field, &mut copied).map(|()| true)
+            } else {
+                block.copy_column(field, rows.clone(), &mut copied)
+            };
+            self.columns.push((start, is_wide?));
+        }
+        if !block.is_intact() {
+            return None;
+        }
+
+        self.add_rows(block.span.start, count, &copied, out);
+        self.copied = copied;
+        Some(self.copied.len())
+    }
+
+    /// `copied` starts with the running total before the first row, and the index of `count` rows.
+    fn add_rows(&mut self, start: u64, count: usize, copied: &[u64], out: &mut Vec<u8>) {
+        let (totals, index) = (&copied[..=count], &copied[1..=count]);
+        let members =
+            |first: usize, end: usize| u64::from(totals[end] as u32 - totals[first] as u32);
+        let mut first = 0;
+        while first < count {
+            let second = start + (index[first] >> 32);
+            let bucket = second - second % self.query.step;
+            let is_inside = |row: &u64| start + (row >> 32) >= bucket;
+            // Without gaps, the bucket has a row for each of its seconds.
+            let most = &index[first..count.min(first + (second - bucket) as usize + 1)];
+            let is_full = most.last().is_some_and(is_inside);
+            let end = first + if is_full { most.len() } else { most.partition_point(is_inside) };
+
+            if bucket != self.bucket {
+                self.close_bucket(out);
+                self.bucket = bucket;
+            }
+            self.members += members(first, end);
+            let columns = self.fields.iter().zip(&self.columns);
+            for (tally, (field, &(column, is_wide))) in self.tallies.iter_mut().zip(columns) {
+                if is_wide {
+                    for &words in &copied[column..].as_chunks::<{ tally::WORDS }>().0[first..end] {
+                        tally.add(field.function, Tally::from_words(words));
+                    }
+                } else {
+                    let words = &copied[column + first..column + end];
+                    tally.add_packed(field.function, words, |a, b| members(first + a, first + b));
+                }
+            }
+            first = end;
+        }
+    }
+
+    fn close_bucket(&mut self, out: &mut Vec<u8>) {
+        if self.members == 0 {
+            return;
+        }
+        let mut digits = itoa::Buffer::new();
+        let is_first = !std::mem::replace(&mut self.has_elements, true);
+        out.extend_from_slice(if is_first { b"[{\"ts\":" } else { b",{\"ts\":" });
+        out.extend_from_slice(digits.format(self.bucket).as_bytes());
+        out.extend_from_slice(b",\"count\":");
+        out.extend_from_slice(digits.format(std::mem::take(&mut self.members)).as_bytes());
+        for (field, tally) in self.fields.iter().zip(&mut self.tallies) {
+            out.extend_from_slice(field.label.as_bytes());
+            std::mem::take(tally).write(field.function, out);
+        }
+        out.push(b'}');
+    }
+}

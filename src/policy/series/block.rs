@@ -1,0 +1,136 @@
+//! The layout of a block, and reading one that another process may be overwriting.
+//!
+//! ```text
+//! fetched            Unix milliseconds, from just before Redis was asked
+//! rows               the seconds that have members; SPLIT in a block that stands for no data
+//! index              for each row, newest first: second - start << 32 | running total
+//! raw:         text  each member after a comma. The running total counts bytes
+//! aggregated:  heads for each field: where its column starts << 1 | is wide, then its whole tally
+//!              columns  for each field and row, a packed or a wide tally. The total counts members
+//! ```
+//!
+//! Any word may be rubbish until `is_intact` has said otherwise, so readers here only compare and
+//! copy, with every range checked.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::span::Span;
+use super::store::Entry;
+use super::tally;
+
+pub(super) const HEADER_WORDS: usize = 2;
+pub(super) const COLUMN_HEAD_WORDS: usize = 1 + tally::WORDS;
+pub(super) const SPLIT: u64 = u64::MAX;
+
+/// A block in a process's own memory.
+pub type Words = Box<[AtomicU64]>;
+
+#[derive(Clone, Copy)]
+pub struct Block<'a> {
+    pub span: Span,
+    pub fetched: u64,
+    /// The span has too many members for one block, so shorter ones must cover it.
+    pub is_split: bool,
+    index: &'a [AtomicU64],
+    content: &'a [AtomicU64],
+    entry: Option<Entry<'a>>,
+}
+
+impl<'a> Block<'a> {
+    /// A block fetched for this request.
+    pub fn own(span: Span, words: &'a [AtomicU64]) -> Option<Self> {
+        let ([fetched, rows], rest) = words.split_first_chunk()?;
+        let (fetched, rows) = (fetched.load(Relaxed), rows.load(Relaxed));
+        let is_split = rows == SPLIT;
+        let (index, content) = rest.split_at_checked(if is_split { 0 } else { rows as usize })?;
+        Some(Self { span, fetched, is_split, index, content, entry: None })
+    }
+
+    #[inline]
+    pub fn stored(span: Span, entry: Entry<'a>) -> Option<Self> {
+        let block = Self { entry: Some(entry), ..Self::own(span, entry.words)? };
+        block.is_intact().then_some(block)
+    }
+
+    pub fn is_own(&self) -> bool {
+        self.entry.is_none()
+    }
+
+    /// Whether all that has been read so far was this block.
+    #[inline]
+    pub fn is_intact(&self) -> bool {
+        self.entry.is_none_or(Entry::is_intact)
+    }
+
+    pub(super) fn row_count(&self) -> usize {
+        self.index.len()
+    }
+
+    /// The rows of the seconds from `oldest` to `newest`, which must lie in the span.
+    #[inline]
+    pub(super) fn rows(&self, oldest: u64, newest: u64) -> Range<usize> {
+        let offset = |row: &AtomicU64| row.load(Relaxed) >> 32;
+        let first = self.index.partition_point(|row| offset(row) > newest - self.span.start);
+        let rest = &self.index[first..];
+        first..first + rest.partition_point(|row| offset(row) >= oldest - self.span.start)
+    }
+
+    pub(super) fn second(&self, row: usize) -> u64 {
+        self.span.start + (self.index[row].load(Relaxed) >> 32)
+    }
+
+    /// The bytes or members in the rows before this one.
+    #[inline]
+    pub(super) fn total_before(&self, row: usize) -> usize {
+        row.checked_sub(1).map_or(0, |row| self.index[row].load(Relaxed) as u32 as usize)
+    }
+
+    /// The first of `rows` at whose end the running total has reached `total`, or their end.
+    pub(super) fn row_reaching(&self, total: usize, rows: Range<usize>) -> usize {
+        let is_short = |row: &AtomicU64| (row.load(Relaxed) as u32 as usize) < total;
+        rows.start + self.index[rows].partition_point(is_short)
+    }
+
+    #[inline]
+    pub(super) fn copy_text(&self, bytes: Range<usize>, out: &mut Vec<u8>) -> Option<()> {
+        let length = bytes.end.checked_sub(bytes.start)?;
+        let words = self.content.get(bytes.start / 8..bytes.end.div_ceil(8))?;
+        if let Some((first, rest)) = words.split_first() {
+            let end = out.len() + length;
+            out.extend_from_slice(&first.load(Relaxed).to_le_bytes()[bytes.start % 8..]);
+            out.extend(rest.iter().flat_map(|word| word.load(Relaxed).to_le_bytes()));
+            out.truncate(end);
+        }
+        Some(())
+    }
+
+    pub(super) fn copy_index(&self, rows: Range<usize>, out: &mut Vec<u64>) {
+        copy(&self.index[rows], out);
+    }
+
+    /// Copies these rows of a column, and returns whether they are wide.
+    pub(super) fn copy_column(
+        &self,
+        field: usize,
+        rows: Range<usize>,
+        out: &mut Vec<u64>,
+    ) -> Option<bool> {
+        let head = self.content.get(field * COLUMN_HEAD_WORDS)?.load(Relaxed);
+        let is_wide = head & 1 != 0;
+        let width = if is_wide { tally::WORDS } else { 1 };
+        let column = self.content.get((head >> 1) as usize..)?;
+        copy(column.get(rows.start * width..rows.end * width)?, out);
+        Some(is_wide)
+    }
+
+    /// Copies a field's tally of the whole block.
+    pub(super) fn copy_whole(&self, field: usize, out: &mut Vec<u64>) -> Option<()> {
+        let head = field * COLUMN_HEAD_WORDS;
+        self.content.get(head + 1..head + COLUMN_HEAD_WORDS).map(|words| copy(words, out))
+    }
+}
+
+fn copy(words: &[AtomicU64], out: &mut Vec<u64>) {
+    out.extend(words.iter().map(|word| word.load(Relaxed)));
+}

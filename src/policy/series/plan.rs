@@ -1,0 +1,101 @@
+//! Which block answers for a second, and which to fetch when none does.
+//!
+//! A block has an index of its seconds, so it serves any interval that overlaps it. The longest one
+//! at hand is used. The one to fetch is the longest that the interval fills by half or more, which
+//! keeps the blocks few without asking Redis for much that nobody wants.
+
+use super::block::Block;
+use super::span::{LENGTHS, Span};
+
+/// Fetching this many seconds costs hardly more than fetching one.
+const SHORTEST_FETCH: u64 = 10;
+/// A block from further in the future than this shows that the clock has been set back.
+const CLOCK_SLACK_MILLIS: u64 = 10_000;
+
+/// In milliseconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    /// How long after its end a second may still change.
+    pub settle: u64,
+    /// How long a copy of such seconds is used.
+    pub refresh: u64,
+}
+
+impl Timing {
+    /// The oldest second that could still change at this Unix time in milliseconds.
+    #[inline]
+    pub fn horizon(self, moment: u64) -> u64 {
+        moment.saturating_sub(self.settle) / 1000
+    }
+
+    /// Whether a request that came at `asked` may take this second and older ones from the block.
+    #[inline]
+    pub fn trusts(self, block: &Block, second: u64, asked: u64, now: u64) -> bool {
+        let is_current =
+            second < self.horizon(block.fetched) || asked < block.fetched + self.refresh;
+        block.is_own() || block.is_split || is_current && block.fetched < now + CLOCK_SLACK_MILLIS
+    }
+}
+
+pub enum Next<'a> {
+    /// `better` would replace this block and its neighbours, but need not be waited for.
+    Ready { block: Block<'a>, better: Option<Span> },
+    /// `is_dense`: a longer span around it was split.
+    Missing { span: Span, is_dense: bool },
+}
+
+#[derive(Clone, Copy)]
+pub struct Plan {
+    /// The oldest second wanted.
+    pub from: u64,
+    /// When the request came, in Unix milliseconds.
+    pub asked: u64,
+    pub timing: Timing,
+}
+
+impl Plan {
+    /// The block for `second`, the newest that is still wanted.
+    #[inline]
+    pub fn next<'a>(
+        &self,
+        second: u64,
+        now: u64,
+        find: impl Fn(Span) -> Option<Block<'a>>,
+    ) -> Next<'a> {
+        let find = |span| find(span).filter(|it| self.timing.trusts(it, second, self.asked, now));
+        let horizon = self.timing.horizon(self.asked);
+        let tail = Span::tail(horizon);
+        let is_young = second >= tail.start;
+        let mut is_dense = false;
+        if is_young && second < tail.end() {
+            match find(tail) {
+                Some(block) if block.is_split => is_dense = true,
+                Some(block) => return Next::Ready { block, better: None },
+                None => return Next::Missing { span: tail, is_dense },
+            }
+        }
+
+        let mut best = None;
+        for length in LENGTHS {
+            let span = Span::around(second, length);
+            match find(span) {
+                Some(block) if block.is_split => is_dense = true,
+                Some(block) => return Next::Ready { block, better: best },
+                None => {
+                    // Settled seconds stay out of blocks that expire.
+                    let fits =
+                        if is_young { span.start >= tail.start } else { span.end() <= horizon };
+                    let used = second + 1 - span.start.max(self.from);
+                    if best.is_none() && fits && (length <= SHORTEST_FETCH || 2 * used >= length) {
+                        best = Some(span);
+                    }
+                }
+            }
+        }
+        // What has just settled is still in the previous tail.
+        match find(Span::tail(second)).filter(|block| !block.is_split) {
+            Some(block) => Next::Ready { block, better: best },
+            None => Next::Missing { span: best.unwrap_or(Span::around(second, 1)), is_dense },
+        }
+    }
+}

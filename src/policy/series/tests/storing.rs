@@ -1,0 +1,126 @@
+//! The store and its leases.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::zeros;
+use crate::policy::seeded;
+use crate::policy::series::lease::TERM_MILLIS;
+use crate::policy::series::span::Name;
+use crate::policy::series::store::Store;
+
+fn name(id: u64) -> Name {
+    Name([1, 2, id << 16])
+}
+
+fn put(store: Store, id: u64, words: &[u64]) -> u64 {
+    let words = Vec::from_iter(words.iter().copied().map(AtomicU64::new));
+    store.writer(1, |_| true).unwrap().insert(name(id), &words)
+}
+
+fn get(store: Store, id: u64) -> Option<Vec<u64>> {
+    let entry = store.find(name(id))?;
+    let words = entry.words.iter().map(|word| word.load(Relaxed)).collect();
+    entry.is_intact().then_some(words)
+}
+
+proptest! {
+    #![proptest_config(seeded(100))]
+
+    #[test]
+    fn an_entry_is_the_newest_of_its_name_or_gone(
+        steps in vec((0..400u64, prop_oneof![9 => 0..12usize, 1 => 0..900usize], 0..400u64), 0..900),
+    ) {
+        let zone = zeros(4096);
+        let (store, mut model, mut evicted) = (Store::new(&zone), HashMap::new(), 0);
+        for (serial, (id, length, read)) in steps.into_iter().enumerate() {
+            model.insert(id, vec![serial as u64; length]);
+            evicted += put(store, id, &model[&id]);
+            prop_assert!(get(store, read).is_none_or(|words| words == model[&read]));
+            prop_assert_eq!(&get(store, id).unwrap(), &model[&id]);
+        }
+        let kept = Vec::from_iter(model.keys().filter_map(|&id| get(store, id)));
+        prop_assert!(kept.len() as u64 + evicted >= model.len() as u64);
+        prop_assert_eq!(store.usage().blocks, kept.len() as u64);
+        prop_assert_eq!(store.usage().bytes, kept.iter().map(|it| it.len() as u64 * 8 + 32).sum::<u64>());
+    }
+}
+
+#[test]
+fn a_scan_of_large_entries_spares_small_ones_in_use() {
+    let zone = zeros(1 << 16);
+    let store = Store::new(&zone);
+    (0..200).for_each(|id| _ = put(store, id, &[id; 20]));
+    for scanned in 1000..1100 {
+        assert!((0..100).all(|id| get(store, id) == Some(vec![id; 20])));
+        put(store, scanned, &[0; 9000]);
+    }
+    assert!((100..200).all(|id| get(store, id).is_none()));
+}
+
+#[test]
+fn refreshing_one_entry_evicts_nothing() {
+    let zone = zeros(1 << 16);
+    let store = Store::new(&zone);
+    (0..20).for_each(|id| _ = put(store, id, &[id; 1000]));
+    assert_eq!((0..5000).map(|round| put(store, 99, &[round; 100])).sum::<u64>(), 0);
+    assert_eq!(store.usage().blocks, 21);
+}
+
+#[test]
+fn readers_never_accept_a_torn_entry() {
+    let (zone, is_over) = (zeros(4096), AtomicBool::new(false));
+    let store = Store::new(&zone);
+    std::thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            let ids = (0..16).cycle().take_while(|_| !is_over.load(Relaxed));
+            ids.filter_map(|id| Some((id, get(store, id)?)))
+                .all(|(id, words)| words[0] % 16 == id && words.iter().all(|&it| it == words[0]))
+        });
+        for round in 0..10_000 {
+            put(store, round % 16, &vec![round; 1 + round as usize * 37 % 800]);
+        }
+        is_over.store(true, Relaxed);
+        assert!(reader.join().unwrap());
+    });
+}
+
+#[test]
+fn only_a_dead_writer_loses_its_turn() {
+    let zone = zeros(4096);
+    let store = Store::new(&zone);
+    put(store, 1, &[7]);
+    std::mem::forget(store.writer(41, |_| true));
+    assert!(store.writer(42, |id| id == 41).is_none());
+    assert_eq!(get(store, 1), Some(vec![7]));
+    assert!(store.writer(42, |_| false).is_some());
+    assert!(store.writer(43, |_| true).is_some());
+}
+
+#[test]
+fn a_lease_lasts_while_it_is_renewed() {
+    let zone = zeros(4096);
+    let leases = Store::new(&zone).leases;
+    let mut first = leases.claim(name(1), 0).unwrap();
+    assert!(leases.claim(name(2), 0).is_some());
+    first.renew(500);
+    assert!(leases.claim(name(1), TERM_MILLIS + 499).is_none());
+
+    let second = leases.claim(name(1), TERM_MILLIS + 500).unwrap();
+    drop(first);
+    assert!(leases.claim(name(1), TERM_MILLIS + 500).is_none());
+    drop(second);
+    assert!(leases.claim(name(1), TERM_MILLIS + 500).is_some());
+}
+
+#[test]
+fn a_full_lease_table_holds_nobody_up() {
+    let zone = zeros(4096);
+    let leases = Store::new(&zone).leases;
+    let all = Vec::from_iter((0..500).map(|id| leases.claim(name(id), 0)));
+    assert!(all.iter().all(Option::is_some));
+}
