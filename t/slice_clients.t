@@ -89,7 +89,7 @@ EOF
 my $file = random_bytes(1_500_000, 'file');
 $t->write_file('file', $file);
 $t->write_file('part', 'PART');
-$t->write_file('page', ('.' x 65530 . '<!--# include virtual="/plain/part" -->') x 9);
+$t->write_file('page', join '', ('.' x 65530 . '<!--# include virtual="/plain/part" -->') x 9);
 system("$openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost"
 	. " -keyout $dir/site.key -out $dir/site.crt 2>/dev/null") == 0 or die "no certificate\n";
 system("$ffmpeg -v error -f lavfi -i testsrc=d=20:s=320x240:r=10 -c:v mjpeg -q:v 2 $dir/film.mp4") == 0
@@ -115,7 +115,7 @@ my $base = 'http://127.0.0.1:' . port(8080);
 is(curl("--limit-rate 2m $base/sendfile/file"), $file, 'a slow reader');
 is(curl("-o /dev/null -o /dev/null -w '%{num_connects}' -r 0-70000 $base/plain/file?keep[1-2]"), '10',
 	'the connection is kept after a range that ends inside a slice');
-is(curl("$base/ssi/page"), ('.' x 65530 . 'PART') x 9, 'includes that straddle slices');
+is(curl("$base/ssi/page") =~ s/(\.+)/<@{[length $1]}>/gr, '<65530>PART' x 9, 'includes that straddle slices');
 
 $t->write_file('resumed', substr $file, 0, 1_000_000);
 curl("-C - -o $dir/resumed $base/plain/file?curl");
