@@ -11,8 +11,10 @@ import statistics
 import subprocess
 import tempfile
 import time
+import urllib.request
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from http.client import HTTPConnection
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -111,6 +113,48 @@ def wrk(url: str, *options: str | Path, connections: int = 32, seconds: int = SE
     if "Non-2xx" in report or "Socket errors" in report:
         raise RuntimeError(report)
     return float(re.findall(r"Requests/sec:\s+([\d.]+)", report)[0])
+
+
+def get(url: str, headers: dict[str, str] | None = None, method: str = "GET") -> bytes:
+    request = urllib.request.Request(url, headers=headers or {}, method=method)
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+        return bytes(reply.read())
+
+
+def private_memory(pid: int) -> float:
+    """A process's resident memory in MiB, without shared zones and mapped files."""
+    return int(re.findall(r"RssAnon:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
+
+
+def instructions(
+    http: str,
+    target: str,
+    headers: Callable[[int], dict[str, str]] = lambda _: {},
+    *,
+    main: str = "",
+    module: bool = True,
+    requests: int = 2000,
+) -> float:
+    """What one request costs the event loop, by callgrind: a long run less a short one."""
+
+    def count(total: int) -> int:
+        with folder() as scratch:
+            launcher = ["valgrind", "-q", "--tool=callgrind", "--separate-threads=yes"]
+            launcher.append(f"--callgrind-out-file={scratch}/out")
+            alone = f"{main} master_process off;"
+            with nginx(http, main=alone, module=module, launcher=launcher) as server:
+                connection = HTTPConnection("127.0.0.1", server.port)
+                for number in range(total):
+                    connection.request("GET", target, headers=headers(number))
+                    reply = connection.getresponse()
+                    if not reply.read() or reply.status != 200:
+                        raise RuntimeError(f"{target} gave {reply.status}")
+            if keep := os.environ.get("BENCH_PROFILE"):
+                shutil.copy(scratch / "out-01", keep)
+            return int(re.findall(r"^totals: (\d+)", (scratch / "out-01").read_text(), re.M)[0])
+
+    short = count(200)
+    return (count(200 + requests) - short) / requests
 
 
 def interleave(cases: dict[str, Callable[[], float]], rounds: int = ROUNDS) -> dict[str, float]:
