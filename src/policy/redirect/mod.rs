@@ -1,1 +1,14 @@
-//! Remote redirect targets.
+//! Downloads that an application hands to an object store.
+//!
+//! - `target` reads the URL that the application names, and the origins that may be reached.
+//! - `headers` decides what passes between the client and the store.
+//! - `filename` writes Content-Disposition.
+
+mod filename;
+pub mod headers;
+mod target;
+#[cfg(test)]
+mod tests;
+
+pub use self::filename::attachment;
+pub use self::target::{Allowed, Target, UrlError, is_remote};

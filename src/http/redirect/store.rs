@@ -1,0 +1,88 @@
+//! The store's side: what it is sent, and what the client sees of its response.
+
+use std::rc::Rc;
+
+use super::{Download, Redirect, download};
+use crate::nginx::cache::Entry;
+use crate::nginx::lookup::{Guide, Response, Verdict};
+use crate::nginx::{Code, Request, Result, Text};
+use crate::policy::redirect::headers::{self, Outcome};
+
+/// Guides a named location that `remote_redirect` names. Without a download it does nothing.
+pub(super) struct Store {
+    pub(super) location: &'static [u8],
+}
+
+impl Guide for Store {
+    fn begin(&self, request: &Request, first: bool) -> Result {
+        if let Some(download) = download(request).filter(|it| first && it.location == self.location)
+        {
+            request.set_state::<Redirect>(Rc::clone(download))?;
+            request.become_get();
+            request.forget_body()?;
+        }
+        Ok(())
+    }
+
+    fn keyed(&self, request: &Request, _: Entry) -> Verdict {
+        if request.state::<Redirect>().is_some() {
+            request.ignore_upstream_orders();
+        }
+        Verdict::Proceed
+    }
+
+    fn fetching(&self, request: &Request) -> Verdict {
+        if request.state::<Redirect>().is_some() {
+            request.ignore_upstream_orders();
+            // A URL is signed for one method, so HEAD is sent as GET too.
+            request.fetch_with_get();
+            // `proxy_set_header` may name what is about to be withheld.
+            request.settle_variables(reads_client_headers);
+        }
+        Verdict::Proceed
+    }
+
+    fn withholds(&self, request: &Request, name: &[u8]) -> bool {
+        request.state::<Redirect>().is_some() && !headers::is_forwarded(name)
+    }
+
+    fn response(&self, request: &Request, response: &Response) -> Verdict {
+        let Some(download) = request.state::<Redirect>() else { return Verdict::Proceed };
+        let status = response.status();
+        // Drops the store's reason phrase.
+        response.set_status(status);
+        match Outcome::of(status) {
+            Outcome::File => match dress(request, response, download) {
+                Ok(()) => Verdict::Proceed,
+                Err(_) => Verdict::Fail(Code::INTERNAL_ERROR),
+            },
+            // nginx goes on with it, so `proxy_next_upstream` and `proxy_cache_use_stale` apply.
+            Outcome::Error if !response.is_cached() => {
+                response.strike(|name, _| !headers::is_kept_in_errors(name));
+                response.drop_body();
+                Verdict::Proceed
+            }
+            Outcome::Error | Outcome::Unusable => {
+                let origin = Text(download.target.origin());
+                request.log().error(format_args!(
+                    "remote redirect failed: \"{origin}\" answered {status}, \
+                     have the application name a URL that serves the file itself"
+                ));
+                Verdict::Fail(Code::status(502))
+            }
+        }
+    }
+}
+
+fn reads_client_headers(variable: &[u8]) -> bool {
+    variable.starts_with(b"http_")
+        || matches!(variable, b"user_class" | b"user_logged_in" | b"user_bot")
+}
+
+/// Takes the store's private headers off a response, and puts the application's on.
+fn dress(request: &Request, response: &Response, download: &Download) -> Result {
+    let Download { target, overrides, .. } = download;
+    response
+        .strike(|name, value| headers::is_private(name, value, target) || overrides.displace(name));
+    overrides.lines().try_for_each(|(name, value)| response.append(request, name, value))
+}
