@@ -77,7 +77,8 @@ EOF
 $t->write_file('edition', 'old');
 my $origin = Origin->start($t, 8081, sub {
 	my @vary = $_[0]{path} =~ /vary/ ? 'Vary: X-Revision' : ();
-	return reply(200, ['Cache-Control: max-age=3600', @vary], $t->read_file('edition'));
+	my $date = gmtime() =~ s/(\w+) (\w+) +(\d+) (\S+) (\d+)/sprintf '%s, %02d %s %d %s GMT', $1, $3, $2, $5, $4/er;
+	return reply(200, ["Date: $date", 'Cache-Control: max-age=3600', @vary], $t->read_file('edition'));
 });
 my $squid = need('squid');
 $t->run_daemon(sub {

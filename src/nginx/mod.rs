@@ -20,13 +20,12 @@ pub mod pool;
 pub mod reply;
 pub mod request;
 pub mod shared;
-
+pub mod socket;
 pub mod timer;
 pub mod variable;
 pub mod worker;
 
 pub mod balancer;
-pub mod fanout;
 pub mod purge;
 pub mod redirect;
 pub mod redis;

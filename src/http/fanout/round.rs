@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::exchange::{Exchange, Message, Outcome};
 use crate::nginx::balancer::Server;
-use crate::nginx::fanout::socket::{self, Address};
+use crate::nginx::socket::{self, Address};
 use crate::nginx::timer::Timer;
 use crate::nginx::{Log, Text};
 use crate::policy::fanout::gate::Gate;

@@ -11,7 +11,7 @@ use super::receiver::Collector;
 use super::wire::Wire;
 use super::{Commands, Error, Receiver, Reply, Server};
 use crate::nginx::boundary::guard;
-use crate::nginx::fanout::socket::{Socket, Transport};
+use crate::nginx::socket::{Socket, Transport};
 use crate::nginx::timer::Timer;
 use crate::nginx::{Log, worker};
 use crate::policy::redis::decode::Malformed;

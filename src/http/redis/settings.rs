@@ -5,7 +5,7 @@ use std::io::Read;
 use std::time::Duration;
 
 use crate::nginx::conf::Word;
-use crate::nginx::fanout::socket::Address;
+use crate::nginx::socket::Address;
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::redis::{Commands, password};
 

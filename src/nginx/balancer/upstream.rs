@@ -4,7 +4,7 @@ use nginx_sys::*;
 
 use super::list::{List, RawList};
 use super::peer::DOWN;
-use crate::nginx::fanout::address::Address;
+use crate::nginx::socket::Address;
 use crate::nginx::{Conf, bytes};
 
 #[derive(Clone, Copy)]

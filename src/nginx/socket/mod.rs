@@ -7,6 +7,8 @@
 //! A socket has no time-out. While it is not idle its owner must have a `Timer` pending, or a
 //! request open, for an exiting worker to wait on.
 
+mod address;
+
 use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd, OwnedFd};
@@ -15,7 +17,7 @@ use std::rc::Rc;
 
 use nginx_sys::*;
 
-pub use super::address::Address;
+pub use self::address::Address;
 use crate::nginx::boundary::guard;
 use crate::nginx::{Code, Log, bits, worker};
 

@@ -1,4 +1,0 @@
-//! Client sockets on nginx's event loop.
-
-pub mod address;
-pub mod socket;
