@@ -14,7 +14,7 @@ use Series;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(41);
+my $t = new_test()->plan(38);
 my $redis = RedisServer->start($t, 8379, password => 'open sesame',
 	arguments => [qw(--user reader on >other ~* +zrevrangebyscore)]);
 fill($redis, 'set', 100);

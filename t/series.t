@@ -15,7 +15,7 @@ use Series;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(49);
+my $t = new_test()->plan(48);
 my $redis = RedisServer->start($t, 8379);
 
 $t->write_file_expand('nginx.conf', <<'EOF')->run;

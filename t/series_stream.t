@@ -51,7 +51,7 @@ http {
 EOF
 
 my ($whole, $thin) = (members(0, $last, $padding), members(0, $last));
-my ($worker) = @{ eventually { my @all = workers($t); @all && \@all } };
+my $worker = eventually { (workers($t))[0] };
 
 sub peak_memory {
 	open my $status, '<', "/proc/$worker/status" or die "no worker: $!";

@@ -28,7 +28,6 @@ pub mod worker;
 pub mod balancer;
 pub mod purge;
 pub mod redirect;
-pub mod redis;
 pub mod series;
 
 /// Getters and setters for nginx's bit fields. Never use the ones that bindgen writes.

@@ -1,1 +1,0 @@
-//! What the redis feature needs of nginx.
