@@ -2,6 +2,9 @@
 
 All peers are one backend under different spellings of its address. They share one pool of
 connections, so the choice of a peer is all that differs between the cases.
+
+With --instructions it counts a worker's instructions under valgrind instead, which load does not
+disturb.
 """
 
 from __future__ import annotations
@@ -9,8 +12,11 @@ from __future__ import annotations
 import functools
 import itertools
 import os
+import re
+import sys
 import time
 import urllib.request
+from http.client import HTTPConnection
 from pathlib import Path
 
 import rig
@@ -79,11 +85,43 @@ def size(backend: int, count: int) -> None:
     rig.show(f"Proxied requests, {count:,} peers, one round", "req/s", rate)
 
 
+def count_instructions(config: str, requests: int) -> int:
+    """What the event loop executes outside the kernel to serve this many requests."""
+    with rig.folder() as home:
+        callgrind = ["valgrind", "-q", "--tool=callgrind", f"--callgrind-out-file={home}/counts"]
+        callgrind.append("--toggle-collect=ngx_process_events_and_timers")
+        with rig.nginx(config, main="master_process off;", launcher=callgrind) as server:
+            client = HTTPConnection("127.0.0.1", server.port)
+            for _ in range(requests):
+                client.request("GET", "/0")
+                if client.getresponse().read() != b"ok":
+                    raise RuntimeError("a request failed")
+            client.close()
+        return int(re.findall(r"^totals: (\d+)", (home / "counts").read_text(), re.M)[0])
+
+
+def instructions(backend: int) -> None:
+    for count in (10, 100, 1000):
+        figures = {}
+        for name, method, weights in (
+            ("stock", STOCK, 1),
+            ("consistent_hash", OURS, 1),
+            ("consistent_hash, four weights", OURS, 4),
+        ):
+            config = front([(method, count, weights)], backend)
+            # The difference leaves out what only the first requests cost.
+            figures[name] = (count_instructions(config, 1100) - count_instructions(config, 100)) / 1000
+        rig.show(f"Instructions for a proxied request, {count:,} peers", "", figures)
+
+
 def main() -> None:
     origin = "server { listen 127.0.0.1:@PORT@; return 200 ok; }"
     with rig.nginx(origin, module=False, launcher=rig.ON_LOAD_CORE) as backend:
-        throughput(backend.port)
-        size(backend.port, 10_000)
+        if "--instructions" in sys.argv:
+            instructions(backend.port)
+        else:
+            throughput(backend.port)
+            size(backend.port, 10_000)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ use Origin;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(16);
+my $t = new_test()->plan(19);
 my $dir = $t->testdir;
 
 $t->write_file_expand('nginx.conf', <<'EOF');
@@ -76,7 +76,7 @@ EOF
 
 $t->write_file('edition', 'old');
 my $origin = Origin->start($t, 8081, sub {
-	my @vary = $_[0]{path} =~ /vary/ ? 'Vary: X-Revision' : ();
+	my @vary = $_[0]{path} =~ /vary/ ? 'Vary: X-Revision, Accept-Language' : ();
 	my $date = gmtime() =~ s/(\w+) (\w+) +(\d+) (\S+) (\d+)/sprintf '%s, %02d %s %d %s GMT', $1, $3, $2, $5, $4/er;
 	return reply(200, ["Date: $date", 'Cache-Control: max-age=3600', @vary], $t->read_file('edition'));
 });
@@ -121,3 +121,12 @@ cmp_ok(scalar keys %sizes, '>=', 3, 'by degrees');
 ok(!$relapses, 'and for good');
 get(@pages);
 is(scalar $origin->requests, 40, 'with one request to the origin for each');
+
+# Squid's own purges miss variants, and know no prefix.
+sub variants { join ' ', map { fetch('/vary/1', headers => ["Accept-Language: $_"])->{body} } qw(de en fr) }
+variants();
+$t->write_file('edition', 'newest');
+is(variants(), 'new new new', 'Squid keeps three variants');
+purge('/vary/1');
+is(variants(), 'newest newest newest', 'which a new revision replaces together');
+is(get('/vary/2'), 'new', 'while another page stays');

@@ -17,7 +17,7 @@ use POSIX ();
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(21);
+my $t = new_test()->plan(22);
 my $dir = $t->testdir;
 my @nodes = 1 .. 3;
 my @images = map { "/img/$_.jpg" } 1 .. 60;
@@ -74,6 +74,7 @@ sub served { join ' ', @{ through(@_)->{headers} }{qw(x-node x-cache)} }
 is(served(2, "$images[0]?v=2"), "$homes[0] HIT", 'a query string is dropped');
 is(served(3, $images[0], method => 'HEAD'), "$homes[0] HIT", 'HEAD is hashed');
 is(through(1, '/a%20b%0D%0A%3F?c')->{body}, picture('/a%20b%0D%0A%3F', 1), 'a path stays encoded');
+is(through(1, 'http://localhost?v=2')->{body}, picture('/', 1), 'a query is dropped where no path is');
 is(through(1, $images[0], method => 'POST', body => 'x')->{status}, 405, 'POST is refused');
 my $put = through(1, '/new.jpg?token=1', method => 'PUT', body => 'x');
 is_deeply([$put->{body}, $put->{headers}{'x-node'}], ['PUT /new.jpg?token=1 x', undef],
