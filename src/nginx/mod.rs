@@ -29,6 +29,7 @@ pub mod balancer;
 pub mod purge;
 pub mod redirect;
 pub mod series;
+pub mod status;
 
 /// Getters and setters for nginx's bit fields. Never use the ones that bindgen writes.
 #[allow(dead_code)]

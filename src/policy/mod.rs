@@ -11,6 +11,7 @@ pub mod redirect;
 pub mod redis;
 pub mod series;
 pub mod slice;
+pub mod status;
 pub mod user_class;
 
 /// Property test settings with a fixed seed, so that a failure repeats.

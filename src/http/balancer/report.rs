@@ -14,8 +14,8 @@ use crate::policy::placement::KeyHash;
 #[derive(Serialize)]
 pub struct UpstreamReport {
     pub name: String,
-    pub bound: Option<u32>,
-    pub rampup_ms: u64,
+    pub bound_percent: Option<u32>,
+    pub rampup_seconds: f64,
     /// Whether the upstream has a `zone`.
     pub shared: bool,
     pub servers: Vec<ServerReport>,
@@ -77,8 +77,8 @@ fn report_upstream(balanced: &Balanced<ConsistentHash>) -> Option<UpstreamReport
     });
     Some(UpstreamReport {
         name: Text(balanced.upstream.name()).to_string(),
-        bound: method.rules.bound,
-        rampup_ms: method.rules.rampup,
+        bound_percent: method.rules.bound,
+        rampup_seconds: method.rules.rampup as f64 / 1000.0,
         shared: balanced.upstream.has_zone(),
         servers,
     })

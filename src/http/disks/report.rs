@@ -24,7 +24,8 @@ pub struct DiskReport {
     /// The Unix second at which the disk entered this state.
     pub since: u64,
     pub used_bytes: u64,
-    pub max_bytes: Option<u64>,
+    /// `max_size`, where it is set.
+    pub capacity_bytes: Option<u64>,
     pub hits: u64,
     pub misses: u64,
     pub served_bytes: u64,
@@ -86,7 +87,7 @@ fn describe(disk: &Disk) -> DiskReport {
         reason: if disk.down { "it is marked down" } else { disk.health().condition().reason() },
         since: disk.health().since(),
         used_bytes: zone.map_or(0, |zone| zone.used_bytes()),
-        max_bytes: zone.and_then(|zone| zone.max_bytes()),
+        capacity_bytes: zone.and_then(|zone| zone.max_bytes()),
         hits: total(Count::Hits),
         misses: total(Count::Misses),
         served_bytes: total(Count::BytesServed),

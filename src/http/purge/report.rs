@@ -15,7 +15,7 @@ pub struct ZoneReport {
     /// The newest revision of any purge, or 0.
     pub revision: u64,
     pub records: u64,
-    pub capacity: u64,
+    pub capacity_records: u64,
     /// Records folded into coarser ones since the zone was loaded.
     pub folded: u64,
     /// PURGE requests answered with 200, 503, 403 and 400.
@@ -47,7 +47,7 @@ pub struct Progress {
 pub struct RedisReport {
     pub connected: bool,
     /// Seconds of the stream that are still to be applied; `None` while not connected.
-    pub lag: Option<f64>,
+    pub lag_seconds: Option<f64>,
     /// Purges made here that Redis does not have yet.
     pub unpublished: u64,
     /// Purges that came from other nodes.
@@ -101,7 +101,7 @@ fn report_zone(zone: &Zone) -> ZoneReport {
         name: zone.name.to_string(),
         revision: ledger.newest_revision(),
         records: fill.records,
-        capacity: fill.capacity,
+        capacity_records: fill.capacity,
         folded: fill.folded,
         accepted: zone.total(Count::Accepted),
         refused: zone.total(Count::Refused),
@@ -112,7 +112,7 @@ fn report_zone(zone: &Zone) -> ZoneReport {
         in_progress: ledger.notes.running(now).into_iter().map(progress).collect(),
         redis: zone.link().map(|_| RedisReport {
             connected: lag.is_some(),
-            lag: lag.map(seconds),
+            lag_seconds: lag.map(seconds),
             unpublished: ledger.outbox.waiting(),
             received: zone.total(Count::Received),
             gaps: zone.total(Count::Gaps),

@@ -8,7 +8,7 @@ use crate::policy::user_class::Class;
 
 #[derive(Serialize)]
 pub struct ClassReport {
-    pub class: &'static str,
+    pub name: &'static str,
     /// Client requests that read one of the variables, by their class at the first reading.
     pub requests: u64,
 }
@@ -16,9 +16,7 @@ pub struct ClassReport {
 /// One entry for each class, or none if no directive reads the variables.
 pub fn report(request: &Request) -> Vec<ClassReport> {
     let Some(counters) = request.main::<UserClass>().counters else { return Vec::new() };
-    let entry = |class: Class| ClassReport {
-        class: class.name(),
-        requests: counters.total(class as usize),
-    };
+    let entry =
+        |class: Class| ClassReport { name: class.name(), requests: counters.total(class as usize) };
     Class::ALL.map(entry).into()
 }
