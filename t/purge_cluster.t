@@ -15,7 +15,7 @@ use Test::Nginx;
 use Test::More;
 use Time::HiRes 'time';
 
-my $t = new_test()->plan(34);
+my $t = new_test()->plan(35);
 $t->write_file('error.log', '');
 start_origin($t, 8081);
 my $redis = RedisServer->start($t, 8379);
@@ -36,7 +36,7 @@ server {
     proxy_cache_valid 200 1d;
     add_header X-Cache \$upstream_cache_status;
     location / { proxy_pass http://127.0.0.1:8081; }
-    location /revision/ { return 200 \$cache_revision; }
+    location /revision/ { if (\$request_method = GET) { return 200 \$cache_revision; } }
 }
 CONF
 }
@@ -153,13 +153,21 @@ ok(eventually { join('', map { gaps($_) } @nodes) eq '112' }, 'every node notice
 is(hits('/kept'), ',,', 'and purges everything');
 is(revision($three, '/revision/x'), revision($one, '/revision/x'), 'at one revision');
 
+settle($one);
+warm_all('/lost');
 $redis->command('SAVE');
 rename "$redis->{dir}/dump.rdb", "$redis->{dir}/old.rdb";
-settle($one);
+$three->kill;
+$newer = purge('/revision/lost', $one->at)->{json}{revision};
+purge('/lost', $one->at);
+eventually { get('/lost', $two->at) =~ /^MISS/ && revision($one, '/revision/lost') >= $newer };
 $redis->stop(forget => 1);
 rename "$redis->{dir}/old.rdb", "$redis->{dir}/dump.rdb";
 $redis->restart;
-ok(eventually { join('', map { gaps($_) } @nodes) eq '223' }, 'and one put back from an older copy');
+ok(eventually { join('', map { gaps($_) } @nodes) eq '222' }, 'and one put back from an older copy');
+$three->start;
+settle($one);
+like(get('/lost', $three->at), qr/^MISS/, 'a node that never saw the lost purges is told');
 
 warm_all('/kept');
 $redis->command('CONFIG', 'SET', 'maxmemory', 1);

@@ -13,7 +13,7 @@ use Test::Nginx;
 use Test::More;
 use Time::HiRes 'time';
 
-my $t = new_test()->plan(19);
+my $t = new_test()->plan(21);
 $t->write_file_expand('nginx.conf', <<'CONF');
 %%TEST_GLOBALS%%
 daemon off;
@@ -41,6 +41,11 @@ http {
         add_header X-Time $msec;
 
         location / { proxy_cache d1; proxy_pass http://127.0.0.1:8081; }
+        location /renewed/ {
+            proxy_cache d1;
+            proxy_cache_revalidate on;
+            proxy_pass http://127.0.0.1:8081;
+        }
         location /disk/ {
             cache_disk_select pool $uri;
             proxy_cache $cache_zone;
@@ -111,6 +116,17 @@ ok(eventually { get('/key/2') =~ /^MISS/ }, 'a quick purge overtakes it');
 purge('/key/3');
 purge('/key/3', 'Purge-Over: 30d');
 is(get('/key/3'), 'MISS b', 'a slow purge does not put off an instant one');
+
+for (['hard', 'MISS b', 'does not carry a body past'], ['soft', 'REVALIDATED a', 'settles']) {
+	my ($mode, $expected, $name) = @$_;
+	my @asking = ("/renewed/$mode", 'X-Etag: same');
+	$t->write_file('version', 'a');
+	warm(@asking);
+	$t->write_file('version', 'b');
+	purge($asking[0], 'Purge-Mode: soft');
+	purge($asking[0], "Purge-Mode: $mode", 'Purge-Over: 30d');
+	is(get(@asking), $expected, "a 304 $name a $mode purge that is still to come");
+}
 
 for my $kind (qw(sliced stock)) {
 	$t->write_file('version', 'c');

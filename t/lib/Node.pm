@@ -28,6 +28,7 @@ sub at { my $self = shift; +{ port => $self->{number}, @_ } }
 sub read_file { $_[0]{t}->read_file("$_[0]{name}/$_[1]") }
 sub write_file { $_[0]{t}->write_file("$_[0]{name}/$_[1]", $_[2]) }
 sub master { (eval { $_[0]->read_file('nginx.pid') } || 0) + 0 }
+sub is_staffed { 2 == (() = workers($_[0])) }
 
 sub configure {
 	my ($self, $http) = @_;
@@ -52,8 +53,9 @@ sub start {
 	my ($self, %environment) = @_;
 	local @ENV{ keys %environment } = values %environment;
 	unlink $self->path('nginx.pid');
-	system($self->command) == 0 or die "$self->{name} did not start\n";
-	eventually { $self->master && workers($self) == 2 } or die "$self->{name} has no workers\n";
+	my $said = `@{[ $self->command ]} 2>&1`;
+	$? == 0 or die "$self->{name} did not start: $said";
+	eventually { $self->master && $self->is_staffed } or die "$self->{name} has no workers\n";
 	push @{ $self->{masters} }, $self->master;
 	return $self;
 }
@@ -66,7 +68,7 @@ sub upgrade {
 	my ($self) = @_;
 	my $old = $self->master;
 	$self->signal('USR2');
-	eventually { $self->master && $self->master != $old && workers($self) == 2 } or die "no upgrade\n";
+	eventually { $self->master && $self->master != $old && $self->is_staffed } or die "no upgrade\n";
 	push @{ $self->{masters} }, $self->master;
 	return $old;
 }

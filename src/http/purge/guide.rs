@@ -2,12 +2,12 @@
 
 use super::Purge;
 use super::zone::{Count, Zone};
-use crate::nginx::cache::Stamp;
+use crate::nginx::cache::{CacheStatus, Stamp};
 use crate::nginx::filter::NextHeader;
-use crate::nginx::lookup::{Freshness, Guide, Response};
+use crate::nginx::lookup::{Freshness, Guide, Response, Stamps};
 use crate::nginx::variable::Template;
 use crate::nginx::{Code, Request, Result, worker};
-use crate::policy::ledger::check::Standing;
+use crate::policy::ledger::check::{Occasion, Standing};
 use crate::policy::ledger::subject::Key;
 use crate::policy::ledger::tags::Syntax;
 
@@ -59,14 +59,14 @@ impl Checker {
 }
 
 impl Guide for Checker {
-    fn stamp(&self, request: &Request) -> Option<Stamp> {
+    fn stamps(&self, request: &Request) -> Option<Stamps> {
+        let began = self.zone.ledger().stamp();
         // A subrequest may have its parent's revision through a variable that nginx has cached.
         let memos = [request, request.main_request()].map(Request::state::<Purge>);
         let memos =
             memos.into_iter().flatten().filter(|it| std::ptr::eq(it.checker.zone, self.zone));
-        Some(Stamp(
-            memos.map(|memo| memo.stamp).min().unwrap_or_else(|| self.zone.ledger().stamp()),
-        ))
+        let stored = memos.map(|memo| memo.stamp).fold(began, u64::min);
+        Some(Stamps { began: Stamp(began), stored: Stamp(stored) })
     }
 
     fn freshness(&self, request: &Request, stamp: Stamp, response: Option<&Response>) -> Freshness {
@@ -74,7 +74,9 @@ impl Guide for Checker {
         let standing = ledger.glance(stamp.0, now).unwrap_or_else(|| {
             let Ok(key) = self.key.evaluate(request) else { return Standing::Purged };
             let headers = response.into_iter().flat_map(|response| response.headers().iter());
-            ledger.judge(&Key::new(key), stamp.0, headers, now)
+            let renewed = request.cache_status() == Some(CacheStatus::Revalidated);
+            let occasion = if renewed { Occasion::Renewal } else { Occasion::Use };
+            ledger.judge(&Key::new(key), stamp.0, headers, occasion, now)
         });
         match standing {
             Standing::Current => Freshness::Current,

@@ -12,9 +12,8 @@ use nginx_sys::*;
 
 use super::hooks::{self, Hooked};
 use super::store::Store;
-use super::{Freshness, Guide, Lookups, Verdict, wait};
+use super::{Freshness, Guide, Lookups, Stamps, Verdict, wait};
 use crate::nginx::boundary::guard;
-use crate::nginx::cache::Stamp;
 use crate::nginx::download::side;
 use crate::nginx::filter::NextHeader;
 use crate::nginx::{Code, Failed, Request, Result, bits};
@@ -42,8 +41,8 @@ pub struct Lookup {
     pub(super) stage: Cell<Stage>,
     pub(super) hooked: Hooked,
     pub(super) store: Store,
-    /// The stamp of the fetch under way.
-    pub(super) stamp: Cell<Option<Stamp>>,
+    /// Those of the fetch under way.
+    pub(super) stamps: Cell<Option<Stamps>>,
     pub(super) purge_met: Cell<Freshness>,
     pub(super) removals: Cell<u16>,
     /// Whether the exchange with the origin ended badly.
@@ -113,7 +112,7 @@ impl Lookup {
                 stage: Cell::new(Stage::Open),
                 hooked: Hooked::default(),
                 store: Store::default(),
-                stamp: Cell::new(None),
+                stamps: Cell::new(None),
                 purge_met: Cell::new(Freshness::Current),
                 removals: Cell::new(0),
                 origin_failed: Cell::new(false),

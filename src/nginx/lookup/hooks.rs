@@ -92,7 +92,7 @@ unsafe extern "C" fn create_request(r: *mut ngx_http_request_t) -> ngx_int_t {
                 (*(*r).upstream).conf = settings;
             }
             // Taken first: a purge that the check below misses is then later than the stamp.
-            lookup.stamp.set(lookup.guides.iter().find_map(|guide| guide.stamp(request)));
+            lookup.stamps.set(lookup.guides.iter().find_map(|guide| guide.stamps(request)));
             if let (Some(CacheStatus::Expired), Some(entry)) =
                 (request.cache_status(), request.cache_entry())
                 && lookup.judge(request, Stamp::from_date(entry.fields().date), None)
@@ -177,11 +177,11 @@ unsafe extern "C" fn finalize_request(r: *mut ngx_http_request_t, code: ngx_int_
                 return Ok(Code::OK);
             }
             // After a 304 nginx has dated the entry by its own clock.
-            if let (Some(stamp), Some(CacheStatus::Revalidated), Some(entry)) =
-                (lookup.stamp.get(), request.cache_status(), request.cache_entry())
+            if let (Some(stamps), Some(CacheStatus::Revalidated), Some(entry)) =
+                (lookup.stamps.get(), request.cache_status(), request.cache_entry())
                 && entry.fields().date == ngx_time()
             {
-                (*entry.1).date = stamp.to_date();
+                (*entry.1).date = stamps.stored.to_date();
                 ngx_http_file_cache_update_header(r);
             }
             lookup.origin_failed.set(Code(code).is_failure());

@@ -49,6 +49,14 @@ pub enum Freshness {
     Purged,
 }
 
+/// A fetch's place among purges.
+#[derive(Clone, Copy)]
+pub struct Stamps {
+    pub began: Stamp,
+    /// For the entry. It is earlier where the answer may come from another cache's older copy.
+    pub stored: Stamp,
+}
+
 /// What went wrong on a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -88,8 +96,8 @@ pub trait Guide {
         false
     }
 
-    /// The stamp for what a fetch that begins now will store.
-    fn stamp(&self, _request: &Request) -> Option<Stamp> {
+    /// The stamps of a fetch that begins now.
+    fn stamps(&self, _request: &Request) -> Option<Stamps> {
         None
     }
 

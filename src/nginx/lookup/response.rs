@@ -77,7 +77,9 @@ impl<'r> Response<'r> {
     pub fn stamp(&self) -> Stamp {
         match self.request.cache_entry() {
             Some(entry) if self.cached => Stamp::from_date(entry.fields().date),
-            _ => self.lookup.stamp.get().unwrap_or_else(|| Stamp::from_date(ngx_time())),
+            _ => {
+                self.lookup.stamps.get().map_or_else(|| Stamp::from_date(ngx_time()), |it| it.began)
+            }
         }
     }
 

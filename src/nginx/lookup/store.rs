@@ -177,8 +177,8 @@ impl<'r> Writing<'r> {
         unsafe {
             let header = &mut *(*self.upstream).buffer.start.cast::<ngx_http_file_cache_header_t>();
             header.valid_msec = 0;
-            if let Some(stamp) = self.lookup.stamp.get() {
-                header.date = stamp.to_date();
+            if let Some(stamps) = self.lookup.stamps.get() {
+                header.date = stamps.stored.to_date();
             }
             if (*self.pipe).length == 0 && self.request.is_head() {
                 store.expected.set(None);

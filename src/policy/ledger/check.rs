@@ -16,6 +16,15 @@ pub enum Standing {
     Purged,
 }
 
+/// Why an entry is being judged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occasion {
+    Use,
+    /// A 304 is about to give it a new stamp, which would put its body beyond the reach of a hard
+    /// purge whose moment is still to come. So that purge counts as due.
+    Renewal,
+}
+
 /// A recorded purge that matches a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Match {
@@ -61,11 +70,15 @@ impl Ledger<'_> {
         key: &Key,
         stamp: u64,
         headers: impl IntoIterator<Item = (&'h [u8], &'h [u8])>,
+        occasion: Occasion,
         wall_millis: u64,
     ) -> Standing {
         let mut standing = Standing::Current;
         let mut weigh = |record: Record| {
-            let Some(moment) = self.due(&record, key, wall_millis) else { return };
+            let early = (occasion == Occasion::Renewal && !record.soft).then_some(0);
+            let Some(moment) = early.or_else(|| self.due(&record, key, wall_millis)) else {
+                return;
+            };
             standing = match (standing, record.soft) {
                 (Standing::Purged, _) | (_, false) => Standing::Purged,
                 (Standing::Expired(since), true) => Standing::Expired(since.min(moment)),

@@ -94,6 +94,12 @@ impl Item {
         };
         read().or(Some(Self { id, after: None, revision: 0, sender: Vec::new(), purge: None }))
     }
+
+    /// Whether the stream is an older copy of the one that was read up to `position`.
+    fn shows_rewind(&self, position: Position) -> bool {
+        let branches = |after| Position::default() < after && after < position;
+        self.id < position || self.after.is_some_and(branches)
+    }
 }
 
 /// What a follower has read.
@@ -124,6 +130,10 @@ impl Reading {
                 // Taken from the stream, so that nodes which meet the same gap agree on it.
                 batch.invalidate(item.revision);
                 followed.gap = true;
+                if item.shows_rewind(batch.position()) {
+                    // A node that had not read the lost items yet sees no gap, and must be told.
+                    batch.accept(&mut Purge::everything(), true);
+                }
             }
             // Its sender has it already, unless the stream gave it a later revision.
             let is_new = |purge: &Purge| item.sender != own_name || purge.revision != item.revision;
