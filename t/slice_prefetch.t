@@ -14,7 +14,7 @@ use Origin;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(24);
+my $t = new_test()->plan(26);
 my @disks = qw(d1 d2 d3 d4);
 my $zones = cache_paths($t, @disks);
 
@@ -28,7 +28,7 @@ http {
     $zones
 EOF
     error_log %%TESTDIR%%/error.log notice;
-    cache_disks p { disk d1; disk d2; disk d3; disk d4; probe interval=100ms timeout=60s; }
+    cache_disks p { disk d1; disk d2; disk d3; disk d4 ready=d4/ready; probe interval=100ms timeout=60s; }
     upstream scripted { server 127.0.0.1:8081; keepalive 16; }
     upstream static { server 127.0.0.1:8082; keepalive 4; }
     cache_disk_select p $uri$slice_range;
@@ -46,6 +46,7 @@ EOF
         cache_slice 256k prefetch=4;
         sendfile on;
         location / { proxy_pass http://scripted; }
+        location /read/ { sendfile off; proxy_pass http://scripted; }
         location /patient/ { send_timeout 1s; cache_slice 256k; proxy_pass http://scripted; }
         location /small/ { cache_slice 4k prefetch=4; proxy_pass http://static/; }
         location /copied/ { cache_slice 4k; sendfile off; proxy_pass http://static/; }
@@ -132,6 +133,32 @@ for my $case (['is taken away', sub { take_away($t, 'd1') }, sub { put_back($t, 
 	ok(exact($download), "a disk $what in the middle of a download");
 	$mend->();
 }
+
+# The files of slices 3 and 4 are open, and wait for a client that is not reading.
+sub stall {
+	my ($path) = @_;
+	my ($waiting) = cache_files($t, qr/^${path}bytes=@{[4 * $slice]}-/, @disks);
+	my $download = read_head(send_request($path));
+	eventually { grep { (readlink($_) // '') eq $waiting } glob "/proc/$worker/fd/*" } or die "no prefetch\n";
+	select undef, undef, undef, 0.1;
+	return ($download, $waiting);
+}
+
+fetch('/cut');
+my ($download, $waiting) = stall('/cut');
+truncate $waiting, 1000;
+ok(exact($download), 'a slice is cut short while it waits to be sent');
+
+my ($doomed) = grep {
+	my $path = $_;
+	fetch($path, headers => ['Range: bytes=0-' . 4 * $slice]);
+	join('', map { scalar cache_files($t, qr/^${path}bytes=@{[$_ * $slice]}-/, 'd4') } 0, 1, 2, 4) eq '0001';
+} map { "/read/$_" } 1 .. 20;
+($download) = stall($doomed);
+set_fault($t, 'd4', 'bad-read');
+unlink $t->testdir . '/d4/ready';
+eventually { logged($t, qr/"d4" of pool "p" is out: its ready/) };
+ok(exact($download), 'or its disk dies');
 
 # 3,072 slices, for which stock `slice` needs as many descriptors and 90 MiB.
 for my $path (qw(/small/file /copied/file /uncached/file)) {

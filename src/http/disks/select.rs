@@ -141,6 +141,10 @@ impl Guide for Failover {
         true
     }
 
+    fn trusts(&self, request: &Request) -> bool {
+        Choice::in_use(request).is_none_or(|(_, disk)| disk.health().condition().serves_hits())
+    }
+
     fn next_zone(&self, request: &Request) -> Option<Zone> {
         let choice = request.state::<Disks>().filter(|choice| choice.has_left_a_disk())?;
         choice.accepts_full.set(false);

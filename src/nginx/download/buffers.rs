@@ -108,6 +108,18 @@ impl Inbox {
         self.chunks.is_empty()
     }
 
+    /// Whether the file still has the bytes that it had, as far as shows without reading it.
+    pub fn is_intact(&self) -> bool {
+        self.chunks.iter().all(|chunk| match &chunk.0 {
+            // SAFETY: the file is open, and zeros are a valid `stat`.
+            Source::File(file, span) => unsafe {
+                let mut found: libc::stat = std::mem::zeroed();
+                libc::fstat((**file).fd, &mut found) == 0 && found.st_size >= span.end
+            },
+            Source::Memory(_) => true,
+        })
+    }
+
     pub fn holds_memory(&self) -> bool {
         self.chunks.back().is_some_and(Chunk::is_in_memory)
     }

@@ -126,6 +126,11 @@ pub trait Guide {
         false
     }
 
+    /// Whether the disk of an entry that was opened a while ago is still fit to be read.
+    fn trusts(&self, _request: &Request) -> bool {
+        true
+    }
+
     /// After a fault in storing, the zone to store in instead.
     fn next_zone(&self, _request: &Request) -> Option<Zone> {
         None
@@ -141,6 +146,11 @@ pub fn enlist(conf: &mut Conf, guide: &'static dyn Guide) {
 }
 
 impl Request {
+    /// Whether every guide still `trusts` the request's entry.
+    pub fn trusts_entry(&self) -> bool {
+        Lookup::of(self).is_none_or(|lookup| lookup.guides.iter().all(|guide| guide.trusts(self)))
+    }
+
     /// What a purge did to the entry that this request first found, if anything.
     pub fn purge_met(&self) -> Freshness {
         self.state::<Lookups>().map_or(Freshness::Current, |lookup| lookup.purge_met.get())
