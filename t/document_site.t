@@ -13,7 +13,7 @@ use Origin;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(26);
+my $t = new_test()->plan(27);
 my $dir = $t->testdir;
 
 # Document N's file holds its slug, its text and how the application behaves.
@@ -23,6 +23,7 @@ my $application = Origin->start($t, 8081, sub {
 	my ($slug, $text, $mood) = (split(' ', $t->read_file("doc-$id")), '');
 	my $headers = $request->{headers};
 	return reply(503, [], 'down') if $mood eq 'failing';
+	return reply(404, []) if $mood eq 'deleted';
 	return if $mood eq 'dead';
 	eventually { -e "$dir/released" } if $mood eq 'slow';
 	return reply(301, ['Vary: X-Slug', "Location: /doc/$id/$slug"]) if ($headers->{'x-slug'} // '') ne $slug;
@@ -78,13 +79,14 @@ like page('/doc/1/intro', $visitor), qr{ 301 /doc/1/wrong$}, "the visitors' page
 like page('/doc/1/intro', $crawler), qr{ 301 /doc/1/wrong$}, "and the crawlers'";
 is page('/doc/10/ten', $visitor), 'HIT v1 anonymous', 'and no other document';
 
-for my $id (2 .. 4) {
+for my $id (2 .. 5) {
 	edit $id, 'a old brief';
 	page("/doc/$id/a", $visitor);
 }
 edit 2, 'a new slow';
 edit 3, 'a new failing';
 edit 4, 'a new dead';
+edit 5, 'a new deleted';
 $application->forget;
 
 ok eventually { page('/doc/2/a', $visitor) eq 'STALE old anonymous' }, 'stale while it is revalidated';
@@ -96,3 +98,4 @@ for my $id (3, 4) {
 	ok eventually { page("/doc/$id/a", $visitor); $application->requests(qr{/doc/$id}) > 1 }, 'refreshing fails';
 	like page("/doc/$id/a", $visitor), qr/^(STALE|UPDATING) old anonymous$/, 'and the old page is served';
 }
+ok eventually { page('/doc/5/a', $visitor) =~ / 404$/ }, 'a deleted document does not stay stale';

@@ -14,7 +14,7 @@ use Origin;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(63);
+my $t = new_test()->plan(65);
 my ($listed, $unlisted) = map { '127.0.0.1:' . port($_) } 8082, 8083;
 
 start_application($t, 8081);
@@ -44,6 +44,9 @@ http {
         location /narrow { remote_redirect @narrow; proxy_pass http://127.0.0.1:8081; }
         location /ignored { proxy_ignore_headers X-Accel-Redirect; proxy_pass http://127.0.0.1:8081; }
         location /paged { error_page 502 /local.txt; proxy_pass http://127.0.0.1:8081; }
+        location /detour { remote_redirect @detour; proxy_pass http://127.0.0.1:8081; }
+        location @detour { try_files /missing $arg_to; }
+        location @unguarded { proxy_pass $remote_redirect_url; }
         location /try { try_files /missing @store; }
         location = /local.txt { internal; }
         location ~ ^/internal_redirect/(.*?)/(.*) { internal; proxy_pass http://$1/$2$is_args$args; }
@@ -105,6 +108,8 @@ is fetch("http://$listed/a")->{body}, 'from the application', 'nor does its abso
 is fetch("/try?remote_redirect_url=http://$listed/", host => $listed)->{status}, 500,
 	'the named location has no target of its own';
 is download('@store')->{status}, 500, 'even when the application names it';
+is download("http://$listed/", at => "/detour?to=$_")->{status}, 500, "the URL does not travel on to $_"
+	for qw(@unguarded @store);
 is download("http://$listed/", at => '/ignored')->{body}, 'from the application', 'proxy_ignore_headers';
 is download("http://$listed/", at => '/off')->{status}, 404, 'off: a local path, as in stock nginx';
 is $store->requests + $other->requests, 0, 'none of these reached a store';

@@ -44,7 +44,7 @@ impl Feature for Redirect {
 
     fn configured(conf: &mut Conf) -> ConfResult {
         conf.main::<Self>().check_routes()?;
-        conf.add_variable("remote_redirect_url", |request| Ok(target(request).map(Target::url)))?;
+        conf.add_variable("remote_redirect_url", |request| Ok(url(request)))?;
         conf.add_variable("remote_redirect_host", |request| Ok(target(request).map(Target::host)))?;
         conf.add_variable("remote_redirect_path", |request| Ok(target(request).map(Target::path)))
     }
@@ -57,4 +57,10 @@ fn download(request: &Request) -> Option<&Rc<Download>> {
 
 fn target(request: &Request) -> Option<&Target> {
     download(request).map(|download| &download.target)
+}
+
+/// Only the download's own location has the URL. Any other would fetch it without `store`'s guard.
+fn url(request: &Request) -> Option<&[u8]> {
+    let here = request.location::<Redirect>().store?;
+    download(request).filter(|it| it.location == here).map(|it| it.target.url())
 }

@@ -40,6 +40,8 @@ pub struct Settings {
     route: Option<Option<&'static Route>>,
     /// Empty for `off`.
     origins: Option<Origins>,
+    /// The name of this location, if a route leads here.
+    pub(super) store: Option<&'static [u8]>,
 }
 
 impl Stores {
@@ -111,6 +113,7 @@ pub(super) fn merge(conf: &mut Conf, parent: &Settings, child: &mut Settings) ->
         && conf.main::<Redirect>().routes.iter().any(|route| route.location.0 == location)
     {
         stores.0.borrow_mut().push((location, child.origins.clone()));
+        child.store = Some(location);
         lookup::enlist(conf, conf.keep(Store { location })?);
     }
 

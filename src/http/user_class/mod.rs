@@ -58,7 +58,7 @@ impl Feature for UserClass {
     }
 
     fn configured(conf: &mut Conf) -> ConfResult {
-        if VARIABLES.iter().any(|name| conf.lacks_variable(name)) {
+        if VARIABLES.iter().any(|name| conf.uses_variable(name)) {
             // Compiled here, the rules are shared by the workers and delay no request.
             BuiltIn::get();
             let counters = conf.counters("user_class", Class::ALL.len())?;

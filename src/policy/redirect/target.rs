@@ -86,7 +86,7 @@ impl Target {
         &self.url[..self.path_start]
     }
 
-    /// The host, with the port if the URL has one: the value of a Host header.
+    /// The host, with the port if the URL spells one.
     pub fn host(&self) -> &[u8] {
         &self.url[self.host_start..self.path_start]
     }
