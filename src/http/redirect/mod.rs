@@ -11,6 +11,7 @@ mod store;
 use std::rc::Rc;
 
 use self::settings::{Main, Server, Settings};
+use crate::nginx::filter::HeaderFilter;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request};
 use crate::policy::redirect::Target;
 use crate::policy::redirect::headers::Overrides;
@@ -37,6 +38,8 @@ impl Feature for Redirect {
             .arguments(1, 1),
         Directive::new(c"remote_redirect_allow", Context::Inherited, settings::read_allowed),
     ];
+
+    const HEADER_FILTER: Option<HeaderFilter> = Some(store::end_error);
 
     fn merge(conf: &mut Conf, parent: &Settings, child: &mut Settings) -> ConfResult {
         settings::merge(conf, parent, child)

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use super::{Download, Redirect, download};
 use crate::nginx::cache::Entry;
+use crate::nginx::filter::NextHeader;
 use crate::nginx::lookup::{Guide, Response, Verdict};
 use crate::nginx::{Code, Request, Result, Text};
 use crate::policy::redirect::headers::{self, Outcome};
@@ -72,6 +73,16 @@ impl Guide for Store {
             }
         }
     }
+}
+
+/// Ends an error whose body was dropped. Over HTTP/2 nginx would wait for the dropped frames.
+///
+/// It cannot be done sooner: `proxy_next_upstream` or a stale copy may yet supply the file.
+pub(super) fn end_error(request: &Request, next: NextHeader) -> Code {
+    if request.state::<Redirect>().is_some() && Outcome::of(request.status()) == Outcome::Error {
+        request.end_at_header_if_empty();
+    }
+    next.call(request)
 }
 
 fn reads_client_headers(variable: &[u8]) -> bool {

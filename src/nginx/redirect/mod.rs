@@ -5,7 +5,7 @@ mod variables;
 
 use nginx_sys::*;
 
-use super::{Conf, Request, Result, bytes, string};
+use super::{Conf, Request, Result, bits, bytes, string};
 
 const IGNORED_HEADERS: u32 = NGX_HTTP_UPSTREAM_IGN_XA_REDIRECT
     | NGX_HTTP_UPSTREAM_IGN_XA_EXPIRES
@@ -57,6 +57,14 @@ impl Request {
             unsafe { cache_director_forget_body(self.raw(), self.pool().zeroed()?) };
         }
         Ok(())
+    }
+
+    /// Has nginx close the upstream once the header is sent, if that announces an empty body.
+    pub fn end_at_header_if_empty(&self) {
+        if self.fields().headers_out.content_length_n == 0 {
+            // SAFETY: a plain field of a live request.
+            unsafe { bits::request::set_header_only(self.raw(), 1) };
+        }
     }
 
     /// Has the upstream request, which is about to be built, use GET even for a HEAD.
