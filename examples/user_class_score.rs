@@ -1,8 +1,8 @@
 //! Scores the built-in rules of `$user_class` on labelled agents.
 //!
-//! usage: cargo run --release --example user_class_score -- [FOLDER] [--mistakes]
+//! usage: cargo run --release --example user_class_score -- FOLDER [--mistakes]
 //!
-//! FOLDER holds bots.txt and humans.txt, one agent a line, and defaults to ../shared/user-agents.
+//! FOLDER holds bots.txt and humans.txt, one agent a line.
 //! Lines with an even CRC-32 are for tuning and the rest are held out, so `--mistakes` lists only
 //! the former.
 
@@ -15,7 +15,11 @@ use cache_director::policy::user_class::{Agent, BuiltIn};
 fn main() -> ExitCode {
     let (options, folders): (Vec<_>, Vec<_>) =
         env::args().skip(1).partition(|it| it == "--mistakes");
-    let folder = Path::new(folders.first().map_or("../shared/user-agents", String::as_str));
+    let [folder] = &folders[..] else {
+        eprintln!("usage: user_class_score FOLDER [--mistakes]");
+        return ExitCode::FAILURE;
+    };
+    let folder = Path::new(folder);
     for (name, are_bots) in [("bots.txt", true), ("humans.txt", false)] {
         match fs::read(folder.join(name)) {
             Ok(text) => score(name, &text, are_bots, !options.is_empty()),
