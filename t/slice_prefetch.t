@@ -14,7 +14,7 @@ use Origin;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(26);
+my $t = new_test()->plan(29);
 my @disks = qw(d1 d2 d3 d4);
 my $zones = cache_paths($t, @disks);
 
@@ -50,6 +50,13 @@ EOF
         location /patient/ { send_timeout 1s; cache_slice 256k; proxy_pass http://scripted; }
         location /small/ { cache_slice 4k prefetch=4; proxy_pass http://static/; }
         location /copied/ { cache_slice 4k; sendfile off; proxy_pass http://static/; }
+        location /threads/ { cache_slice 4k; aio threads; proxy_pass http://static/; }
+        location /unsliced/ {
+            cache_slice off;
+            proxy_intercept_errors on;
+            error_page 404 = /moved;
+            proxy_pass http://static/;
+        }
         location /uncached/ { cache_slice 4k prefetch=4; proxy_cache off; proxy_pass http://static/; }
     }
     server { listen 127.0.0.1:8082; access_log off; }
@@ -98,6 +105,9 @@ is(scalar(grep { cache_files($t, qr{^/gated}, $_) } @disks), 4, 'it is striped o
 
 fetch('/part', headers => ['Range: bytes=' . (2 * $slice + 1) . '-' . (4 * $slice)]);
 is(settled('/part') . ': ' . join(' ', fetched('/part')), '3: 2 3 4', 'prefetch stays inside the range');
+
+fetch('/unsliced/missing');
+is(scalar fetched('/moved'), 48, 'a request that is redirected into a sliced location is sliced');
 
 my $idle = descriptors();
 my $slow = read_head(send_request('/slow'));
@@ -171,4 +181,13 @@ for my $path (qw(/small/file /copied/file /uncached/file)) {
 	ok(exact($download), "$path: exact");
 	ok($most_descriptors <= 32 && ($most_memory <= 4096 || $ENV{CACHE_DIRECTOR_SANITIZED}),
 		"$path: flat") or diag "+$most_descriptors descriptors, +$most_memory KiB";
+}
+
+# These have no timer between two slices, and a worker without timers exits.
+for my $path (qw(/small/file /threads/file)) {
+	fetch($path);
+	my $download = read_head(send_request($path));
+	read $download->{socket}, $download->{body}, 1 << 20;
+	$t->reload;
+	ok(exact($download), "$path: a download outlives a reload");
 }

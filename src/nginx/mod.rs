@@ -17,6 +17,7 @@ pub mod log;
 pub mod lookup;
 pub mod module;
 pub mod pool;
+mod presence;
 pub mod reply;
 pub mod request;
 pub mod shared;

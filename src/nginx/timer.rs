@@ -7,7 +7,7 @@ use std::time::Duration;
 use nginx_sys::*;
 
 use super::boundary::guard;
-use super::{Log, bits, worker};
+use super::{Log, bits, presence, worker};
 
 /// A callback that can be scheduled again and again. Dropping it cancels it, even from inside.
 pub struct Timer(Rc<Inner>);
@@ -64,6 +64,7 @@ impl Timer {
 
     /// Runs the callback in the next turn, after other connections have had theirs.
     pub fn post_next(&self) {
+        presence::stay();
         // SAFETY: as in `post`.
         unsafe { ngx_post_event(self.event(), &raw mut ngx_posted_next_events) };
     }

@@ -93,7 +93,12 @@ unsafe extern "C" fn get_variable(
         let provided = &*(data as *const Provided);
         let Ok(found) = (provided.get)(Request::from_raw(r)) else { return Code::ERROR.0 };
         if let (None, Some(fallback)) = (found, provided.fallback) {
-            return fallback(r, value, provided.fallback_data);
+            let code = fallback(r, value, provided.fallback_data);
+            // After an internal redirect the getter may have a value.
+            if (*value).not_found() != 0 {
+                (*value).set_no_cacheable(1);
+            }
+            return code;
         }
         // These bit fields lead their structure, where bindgen places them correctly.
         let text = found.unwrap_or(b"");

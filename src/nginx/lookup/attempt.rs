@@ -16,6 +16,7 @@ use super::{Freshness, Guide, Lookups, Stamps, Verdict, wait};
 use crate::nginx::boundary::guard;
 use crate::nginx::download::side;
 use crate::nginx::filter::NextHeader;
+use crate::nginx::presence::Presence;
 use crate::nginx::{Code, Failed, Request, Result, bits};
 
 /// After this many entries that would not go away, the cache is bypassed and overwritten.
@@ -51,6 +52,7 @@ pub struct Lookup {
     /// What nginx would call to go on with a lookup that waits for a lock or a read.
     resume: Cell<ngx_http_event_handler_pt>,
     before: Before,
+    _presence: Presence,
 }
 
 /// The request as it was before its first attempt.
@@ -118,6 +120,7 @@ impl Lookup {
                 origin_failed: Cell::new(false),
                 attempts: Cell::new(0),
                 resume: Cell::new(None),
+                _presence: Presence::new(),
                 before: Before {
                     variables: copy_variables(request, (*r).variables)?,
                     headers_out: (*r).headers_out,
