@@ -1,5 +1,5 @@
-//! Simulates clusters of up to a thousand caches with the module's own choice of peers, and prints
-//! the tables of docs/cluster.md: `cargo run --release --example cluster`. Every run is the same.
+//! Simulates clusters of up to 300 caches with the module's own choice of peers, and prints the
+//! tables of docs/cluster.md: `cargo run --release --example cluster`. Every run is the same.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -102,7 +102,7 @@ fn main() {
         "| nodes | fullest node | one fails: keys moved | most that a survivor grows \
          | one is added: keys moved to it | to others |\n|--:|--:|--:|--:|--:|--:|"
     );
-    [10, 30, 100, 300, 1000].into_iter().for_each(placement);
+    [10, 30, 100, 300].into_iter().for_each(placement);
 
     println!(
         "\n| nodes | `bound` | active requests | busiest node | requests spilled | copies of a key |\n\

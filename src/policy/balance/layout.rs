@@ -78,8 +78,8 @@ impl Layout {
     /// The head of the key's order, found in one pass and with no allocation.
     #[inline]
     pub fn first(&self, key: KeyHash) -> Option<usize> {
-        let leaders = self.classes.iter().filter_map(|class| {
-            Some(class.start + placement::first(&self.servers[class.clone()], key, |_| true)?)
+        let leaders = self.classes.iter().map(|class| {
+            class.start + placement::first_of_equals(&self.servers[class.clone()], key)
         });
         let server = leaders.max_by_key(|&server| self.rank(server, key))?;
         match &self.addresses[server] {

@@ -89,6 +89,19 @@ pub fn first(
     best.map(|(_, index)| index)
 }
 
+/// `first` among members that all have one weight and are all usable.
+#[inline]
+pub fn first_of_equals(members: &[Member], key: KeyHash) -> usize {
+    let (mut leader, mut greatest) = (0, 0);
+    for (index, member) in members.iter().enumerate() {
+        let draw = member.claim(key).draw;
+        if draw > greatest {
+            (leader, greatest) = (index, draw);
+        }
+    }
+    leader
+}
+
 /// Every member's index, in the key's order.
 pub fn permutation(members: &[Member], key: KeyHash) -> Vec<usize> {
     let mut order: Vec<usize> = (0..members.len()).collect();
