@@ -56,7 +56,7 @@ def front(upstreams: list[tuple[str, int, int]], port: int) -> str:
 
 
 def throughput(backend: int) -> None:
-    for count in (10, 100, 1000):
+    for count in (10, 100, 1000, 10_000):
         groups = {"": {"stock": (STOCK, count, 1), "consistent_hash": (OURS, count, 1)}}
         if count == 100:
             groups[""]["consistent_hash bound=125"] = (BOUNDED, count, 1)
@@ -71,18 +71,17 @@ def throughput(backend: int) -> None:
 
 
 def size(backend: int, count: int) -> None:
-    start, memory, rate = {}, {}, {}
+    start, memory = {}, {}
     for name, method in {"stock": STOCK, "consistent_hash": OURS}.items():
         began = time.monotonic()
         with rig.nginx(front([(method, count, 1)], backend)) as server:
             urllib.request.urlopen(server.url("/0")).close()
             start[name] = (time.monotonic() - began) * 1000
-            rate[name] = rig.wrk(server.url("/0"), seconds=1)
+            rig.wrk(server.url("/0"), seconds=1)  # So that the worker touches what it will use.
             pages = int(Path(f"/proc/{server.workers()[0]}/statm").read_text().split()[1])
             memory[name] = pages * os.sysconf("SC_PAGE_SIZE") / 2**20
     rig.show(f"Start to first reply, {count:,} peers", "ms", start)
     rig.show(f"Worker's resident memory, {count:,} peers", "MiB", memory)
-    rig.show(f"Proxied requests, {count:,} peers, one round", "req/s", rate)
 
 
 def count_instructions(config: str, requests: int) -> int:
