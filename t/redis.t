@@ -14,7 +14,7 @@ use Series;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(38);
+my $t = new_test()->plan(39);
 my $redis = RedisServer->start($t, 8379, password => 'open sesame',
 	arguments => [qw(--user reader on >other ~* +zrevrangebyscore)]);
 fill($redis, 'set', 100);
@@ -22,12 +22,14 @@ $redis->pipeline(['SELECT', 3], ['ZADD', 'set', EPOCH, '{"db":3}'], ['SELECT', 0
 fill($redis, 'large', 2, 3_000_000);
 $redis->command('ZADD', "a b\r\nFLUSHALL\r\n", EPOCH, '{"odd":1}');
 
-# Not Redis: it answers each connection with the file "answer", a byte at a time.
+# Not Redis: it answers each connection with the file "answer", a byte at a time. It hangs up
+# once if there is a file "hang-up".
 my $listener = IO::Socket::INET->new(LocalAddr => '127.0.0.1:' . port(8081), Listen => 5) or die $!;
 $t->run_daemon(sub {
 	local $SIG{PIPE} = 'IGNORE';
 	while (my $client = $listener->accept) {
 		sysread $client, my $command, 4096;
+		next if unlink $t->testdir . '/hang-up';
 		syswrite $client, $_ and select undef, undef, undef, 0.001
 			for split //, $t->read_file('answer');
 	}
@@ -105,6 +107,8 @@ ok(logged($t, qr/Redis "plain" answers again/), 'and says so');
 
 $t->write_file('answer', "*2\r\n\$2\r\n{}\r\n\$10\r\n@{[ EPOCH ]}\r\n");
 is(fetch(range('/fake/set', 0, 0))->{body}, '[{}]', 'a reply in single bytes');
+$t->write_file('hang-up', '');
+is(fetch(range('/fake/again', 0, 0))->{body}, '[{}]', 'a query whose connection is lost is repeated');
 $t->write_file('answer', "*2\r\n\$2\r\n{}\r\n");
 fails('/fake/set', qr/^502 .*connection was lost/, 'half a reply');
 $t->write_file('answer', "HTTP/1.1 400 Bad Request\r\n");

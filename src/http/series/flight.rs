@@ -59,7 +59,8 @@ pub struct Flight {
     key: Box<[u8]>,
     /// When it began, on the monotonic clock and in Unix time.
     began: (u64, u64),
-    is_asking: Cell<bool>,
+    /// How often it has asked Redis.
+    queries: Cell<u32>,
     lease: RefCell<Option<Lease<'static>>>,
     outcome: OnceCell<Result<Words, Failure>>,
     store_attempts: Cell<u32>,
@@ -81,7 +82,7 @@ impl Flight {
                 source,
                 key: key.into(),
                 began: (worker::monotonic_millis(), worker::unix_millis()),
-                is_asking: Cell::new(false),
+                queries: Cell::new(0),
                 lease: RefCell::default(),
                 outcome: OnceCell::new(),
                 store_attempts: Cell::new(0),
@@ -108,7 +109,7 @@ impl Flight {
         self.lease.borrow_mut().iter_mut().for_each(|lease| lease.renew(now));
         if let Some(Ok(words)) = self.outcome.get() {
             return self.store(words);
-        } else if self.is_asking.get() {
+        } else if self.queries.get() > 0 {
             return self.timer.start(Duration::from_millis(TERM_MILLIS / 8));
         }
 
@@ -145,7 +146,7 @@ impl Flight {
         let fetch = Fetch { flight: Rc::clone(self), builder, sent: worker::unix_millis() };
         pass.server.stream(&command, Box::new(fetch));
         zone.count(Counter::Queries, 1);
-        self.is_asking.set(true);
+        self.queries.set(self.queries.get() + 1);
         self.timer.start(Duration::from_millis(TERM_MILLIS / 8));
     }
 
@@ -199,6 +200,10 @@ impl Receiver for Fetch {
 
     fn finish(self: Box<Self>, outcome: Result<(), redis::Error>) {
         let Self { flight, builder, sent } = *self;
+        // Redis may close an idle connection just as it is used, and a query can be repeated.
+        if matches!(outcome, Err(redis::Error::Lost(_))) && flight.queries.get() == 1 {
+            return flight.ask();
+        }
         let zone = flight.source.zone;
         let built = outcome.map_err(Failure::from).and_then(|()| Ok(builder.finish(sent)?));
         let Ok(words) = flight.land(built) else {
