@@ -109,11 +109,17 @@ def workloads() -> list[Workload]:
             connections=4,
         ),
         Workload(
+            "Warm buckets of 2 to 30 minutes, up to a day",
+            {"Lua, packed numbers": "/lua", "series_pass": "/module"},
+            intervals(100, 2 * DAY, DAY, range(120, 1801)),
+            connections=4,
+        ),
+        Workload(
             "Bad hit rate: records, up to ten minutes of a week, 8 MB of cache",
             {"Lua": "/lua-small", "series_pass": "/module-small"},
             intervals(50_000, WEEK, 600),
         ),
-        Workload("The last second", {"return 200": "/return", **pair}, [""]),
+        Workload("The last second", {"return 200": "/return", "series_pass": "/module"}, [""]),
     ]
 
 

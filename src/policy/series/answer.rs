@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::block::Block;
+use super::block::{Block, MINUTE};
 use super::field::Field;
 use super::query::Query;
 use super::tally::{self, Tally};
@@ -11,6 +11,8 @@ use super::tally::{self, Tally};
 const MAX_ROWS: usize = 4096;
 /// A guess at a bucket's size for each field, to keep a piece near the room that it was given.
 const BYTES_PER_FIELD: usize = 24;
+/// From this step on, a bucket has enough whole minutes to be worth taking them apart.
+const LONG_STEP: u64 = 3 * MINUTE;
 
 pub struct Answer<'a> {
     query: Query,
@@ -55,6 +57,36 @@ impl<'a> Answer<'a> {
     #[inline]
     pub fn take(&mut self, block: &Block, room: usize, out: &mut Vec<u8>) -> usize {
         let oldest = block.span.start.max(self.query.from);
+        let step = self.query.step;
+        let wants_minutes = step.is_multiple_of(MINUTE) || step >= LONG_STEP;
+        let Some(minutes) = wants_minutes.then(|| block.minutes()).flatten() else {
+            return self.take_rows(block, oldest, room, out).unwrap_or(0);
+        };
+
+        // Whole minutes, up to one that the edge of a bucket or of the interval divides.
+        let (mut work, full) = (0, out.len() + room);
+        while self.end > oldest && out.len() < full {
+            let start_of = |length| oldest.max((self.end - 1) / length * length);
+            let edge = if step.is_multiple_of(MINUTE) { oldest } else { start_of(step) };
+            let (source, oldest) = match edge.next_multiple_of(MINUTE) {
+                whole if whole < self.end && self.end.is_multiple_of(MINUTE) => (&minutes, whole),
+                _ => (block, start_of(MINUTE)),
+            };
+            let Some(more) = self.take_rows(source, oldest, full - out.len(), out) else { break };
+            work += more;
+        }
+        work
+    }
+
+    /// As `take`, back to `oldest` at most. `None` if the block was overwritten.
+    #[inline]
+    fn take_rows(
+        &mut self,
+        block: &Block,
+        oldest: u64,
+        room: usize,
+        out: &mut Vec<u8>,
+    ) -> Option<usize> {
         let rows = block.rows(oldest, self.end - 1);
         let stop = if self.query.is_raw() {
             block.row_reaching(block.total_before(rows.start) + room, rows.clone()) + 1
@@ -74,11 +106,9 @@ impl<'a> Answer<'a> {
             self.take_members(block, rows, out)
         } else {
             self.take_numbers(block, rows, out)
-        };
-        if work.is_some() {
-            self.end = end;
-        }
-        work.unwrap_or(0)
+        }?;
+        self.end = end;
+        Some(work)
     }
 
     /// Ends the reply, once `next` has nothing more.

@@ -7,6 +7,8 @@
 //! raw:         text  each member after a comma. The running total counts bytes
 //! aggregated:  heads for each field: where its column starts << 1 | is wide, then its whole tally
 //!              columns  for each field and row, a packed or a wide tally. The total counts members
+//!              minutes  a block of the same layout with a row for each minute, where that pays
+//!              where the minutes start, or NO_MINUTES
 //! ```
 //!
 //! Any word may be rubbish until `is_intact` has said otherwise, so readers here only compare and
@@ -22,6 +24,8 @@ use super::tally;
 pub(super) const HEADER_WORDS: usize = 2;
 pub(super) const COLUMN_HEAD_WORDS: usize = 1 + tally::WORDS;
 pub(super) const SPLIT: u64 = u64::MAX;
+pub(super) const NO_MINUTES: u64 = u64::MAX;
+pub(super) const MINUTE: u64 = 60;
 
 /// A block in a process's own memory.
 pub type Words = Box<[AtomicU64]>;
@@ -63,6 +67,12 @@ impl<'a> Block<'a> {
         self.entry.is_none_or(Entry::is_intact)
     }
 
+    /// Of an aggregated block: the same data with a row for each minute, at its first second.
+    pub(super) fn minutes(&self) -> Option<Self> {
+        let words = self.content.get(self.content.last()?.load(Relaxed) as usize..)?;
+        Some(Self { entry: self.entry, ..Self::own(self.span, words)? })
+    }
+
     pub(super) fn row_count(&self) -> usize {
         self.index.len()
     }
@@ -70,10 +80,19 @@ impl<'a> Block<'a> {
     /// The rows of the seconds from `oldest` to `newest`, which must lie in the span.
     #[inline]
     pub(super) fn rows(&self, oldest: u64, newest: u64) -> Range<usize> {
+        let first = self.rows_since(newest + 1);
+        first..self.rows_since(oldest).max(first)
+    }
+
+    /// How many rows are of this second or a later one.
+    #[inline]
+    fn rows_since(&self, second: u64) -> usize {
         let offset = |row: &AtomicU64| row.load(Relaxed) >> 32;
-        let first = self.index.partition_point(|row| offset(row) > newest - self.span.start);
-        let rest = &self.index[first..];
-        first..first + rest.partition_point(|row| offset(row) >= oldest - self.span.start)
+        let is_since = |row: &AtomicU64| offset(row) >= second - self.span.start;
+        // Without gaps there is a row for each second, which spares a search its cache misses.
+        let end = self.index.first().map_or(0, |row| self.span.start + offset(row) + 1);
+        let most = &self.index[..self.index.len().min(end.saturating_sub(second) as usize)];
+        if most.last().is_none_or(is_since) { most.len() } else { most.partition_point(is_since) }
     }
 
     pub(super) fn second(&self, row: usize) -> u64 {

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::AtomicU64;
 
-use super::block::{COLUMN_HEAD_WORDS, HEADER_WORDS, SPLIT, Words};
+use super::block::{HEADER_WORDS, SPLIT, Words};
+use super::columns;
 use super::field::Field;
 use super::member::{self, Number};
 use super::span::{Span, Unit};
-use super::tally::{self, Tally};
+use super::tally::Tally;
 use crate::policy::redis::Commands;
 use crate::policy::redis::decode::Token;
 
@@ -173,8 +174,7 @@ impl<'a> Builder<'a> {
             return Err(Fault::Unexpected);
         }
 
-        let heads = if self.index.is_empty() { 0 } else { self.numbers.len() * COLUMN_HEAD_WORDS };
-        let content = self.text.len().div_ceil(8) + heads + self.tallies.len();
+        let content = self.text.len().div_ceil(8) + self.tallies.len() * 9 / 8;
         let mut words = Vec::with_capacity(HEADER_WORDS + self.index.len() + content);
         words.extend([fetched, self.index.len() as u64]);
         words.extend(&self.index);
@@ -184,33 +184,9 @@ impl<'a> Builder<'a> {
         if !rest.is_empty() {
             words.push(rest.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)));
         }
-        if heads > 0 {
-            words.resize(words.len() + heads, 0);
-            for (place, field) in self.fields.unwrap_or_default().iter().enumerate() {
-                self.write_column(place, field, &mut words);
-            }
+        if let Some(fields) = self.fields.filter(|_| !self.index.is_empty()) {
+            columns::write(self.span, fields, &self.index, &self.tallies, &mut words);
         }
         Ok(words.into_iter().map(AtomicU64::new).collect())
-    }
-
-    fn write_column(&self, place: usize, field: &Field, words: &mut Vec<u64>) {
-        let rows = self.tallies[place..].iter().step_by(self.numbers.len()).map(|it| it.rounded());
-        let (start, mut before) = (words.len(), 0);
-        words.extend(rows.clone().zip(&self.index).map_while(|(tally, &row)| {
-            let members = row as u32 - std::mem::replace(&mut before, row as u32);
-            tally.pack(field.function, members.into())
-        }));
-        let is_wide = words.len() - start < self.index.len();
-        if is_wide {
-            words.truncate(start);
-            words.extend(rows.clone().flat_map(Tally::to_words));
-        }
-
-        let mut whole = Tally::default();
-        rows.for_each(|tally| whole.add(field.function, tally));
-        let content = HEADER_WORDS + self.index.len();
-        let head = &mut words[content + place * COLUMN_HEAD_WORDS..];
-        head[0] = ((start - content) as u64) << 1 | u64::from(is_wide);
-        head[1..=tally::WORDS].copy_from_slice(&whole.to_words());
     }
 }

@@ -7,6 +7,7 @@
 pub mod answer;
 pub mod block;
 pub mod builder;
+mod columns;
 pub mod field;
 pub mod lease;
 pub mod member;

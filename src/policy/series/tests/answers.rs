@@ -1,141 +1,23 @@
 //! Replies made from blocks, against replies worked out from the members directly.
 
-use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use serde_json::{Value, json};
 
+use super::world::{EPOCH, World};
 use super::zeros;
 use crate::policy::redis::decode::Token;
 use crate::policy::seeded;
 use crate::policy::series::answer::Answer;
-use crate::policy::series::block::{Block, Words};
+use crate::policy::series::block::Block;
 use crate::policy::series::builder::{Builder, Fault, Limits};
 use crate::policy::series::field::{Field, Function};
-use crate::policy::series::plan::{Next, Plan, Timing};
 use crate::policy::series::query::Query;
-use crate::policy::series::span::{Meaning, Span, Unit};
+use crate::policy::series::span::{Name, Span, Unit};
 use crate::policy::series::store::Store;
-
-const EPOCH: u64 = 1_800_000_000;
-const FUNCTIONS: [&str; 6] = ["sum", "min", "max", "avg", "first", "last"];
-const TIMING: Timing = Timing { settle: 2000, refresh: 1000 };
-
-/// A sorted set, a zone, and the loop that a request runs.
-struct World {
-    /// Milliseconds and member, newest first.
-    set: Vec<(u64, String)>,
-    unit: Unit,
-    max_members: usize,
-    zone: Vec<AtomicU64>,
-    now: u64,
-    fetched: Vec<Span>,
-}
-
-impl World {
-    fn new(members: impl IntoIterator<Item = (u64, String)>) -> Self {
-        let mut set = Vec::from_iter(members);
-        set.sort_by(|a, b| b.cmp(a));
-        let (zone, now) = (zeros(1 << 20), (EPOCH + 1_000_000) * 1000);
-        Self { set, unit: Unit::Seconds, max_members: 10_000, zone, now, fetched: Vec::new() }
-    }
-
-    fn steady(seconds: u64) -> Self {
-        Self::new((0..seconds).map(|it| ((EPOCH + it) * 1000, format!("{{\"v\":{it}}}"))))
-    }
-
-    fn fetch(&mut self, span: Span, fields: Option<&[Field]>) -> Words {
-        let members = if span.length == 1 { usize::MAX } else { self.max_members };
-        let mut builder = Builder::new(span, self.unit, fields, Limits { members, bytes: 1 << 30 });
-        let inside = self.set.iter().filter(|it| (span.start..span.end()).contains(&(it.0 / 1000)));
-        builder.token(Token::Array(2 * inside.clone().count()));
-        for (millis, member) in inside {
-            let score = *millis as f64 / (1000 / self.unit as u64) as f64;
-            builder.token(Token::Text(member.as_bytes()));
-            builder.token(Token::Text(score.to_string().as_bytes()));
-        }
-        self.fetched.push(span);
-        builder.finish(self.now).unwrap()
-    }
-
-    fn ask(&mut self, query: Query, room: usize) -> String {
-        let all = FUNCTIONS.map(|it| Field::new("v", Function::parse(it.as_bytes()).unwrap(), it));
-        let fields = (!query.is_raw()).then_some(all.as_slice());
-        let meaning = Meaning::new("", self.unit, fields);
-        let plan = Plan { from: query.from, asked: self.now, timing: TIMING };
-        let (mut answer, mut out) = (Answer::new(query, &all), Vec::new());
-        let mut own: HashMap<Span, Words> = HashMap::new();
-        while let Some(second) = answer.next() {
-            let store = Store::new(&self.zone);
-            let find = |span| match own.get(&span) {
-                Some(words) => Block::own(span, words),
-                None => Block::stored(span, store.find(meaning.name(span))?),
-            };
-            let wanted = match plan.next(second, self.now, find) {
-                Next::Ready { block, better } => {
-                    answer.take(&block, room, &mut out);
-                    better
-                }
-                Next::Missing { span, .. } => Some(span),
-            };
-            if let Some(span) = wanted {
-                let words = self.fetch(span, fields);
-                let store = Store::new(&self.zone);
-                if store.admits(words.len()) {
-                    store.writer(1, |_| true).unwrap().insert(meaning.name(span), &words);
-                }
-                assert!(own.insert(span, words).is_none(), "{span:?} was fetched twice");
-            }
-        }
-        answer.finish(&mut out);
-        String::from_utf8(out).unwrap()
-    }
-
-    fn between(&mut self, from: u64, to: u64, step: u64) -> String {
-        self.ask(Query { from: EPOCH + from, to: EPOCH + to, step }, 1 << 17)
-    }
-
-    fn brute_force(&self, query: Query) -> String {
-        let inside = self.set.iter().filter(|it| (query.from..=query.to).contains(&(it.0 / 1000)));
-        let valid = inside.filter_map(|(millis, text)| {
-            Some((millis / 1000, text.as_str(), serde_json::from_str::<Value>(text).ok()?))
-        });
-        if query.is_raw() {
-            return format!("[{}]", Vec::from_iter(valid.map(|it| it.1)).join(","));
-        }
-        let mut buckets: BTreeMap<u64, Vec<Value>> = BTreeMap::new();
-        for (second, _, member) in valid {
-            buckets.entry(second / query.step * query.step).or_default().push(member["v"].clone());
-        }
-        let buckets = buckets.iter().rev().map(|(ts, values)| {
-            let fields = FUNCTIONS.map(|name| format!(",\"{name}\":{}", aggregate(name, values)));
-            format!("{{\"ts\":{ts},\"count\":{}{}}}", values.len(), fields.concat())
-        });
-        format!("[{}]", Vec::from_iter(buckets).join(","))
-    }
-}
-
-/// Every generated number is a multiple of an eighth, so eighths in 128 bits are exact.
-fn aggregate(function: &str, values: &[Value]) -> String {
-    let numbers = Vec::from_iter(values.iter().filter_map(Value::as_number));
-    let eighths = |it: &serde_json::Number| {
-        it.as_i128().map_or_else(|| (it.as_f64().unwrap() * 8.0) as i128, |it| it * 8)
-    };
-    let sum: i128 = numbers.iter().map(|it| eighths(it)).sum();
-    match function {
-        _ if numbers.is_empty() => "null".into(),
-        "sum" if numbers.iter().all(|it| !it.is_f64()) => (sum / 8).to_string(),
-        "sum" => json!(sum as f64 / 8.0).to_string(),
-        "avg" => json!(sum as f64 / 8.0 / numbers.len() as f64).to_string(),
-        "min" => numbers.iter().min_by_key(|it| (eighths(it), it.is_f64())).unwrap().to_string(),
-        "max" => numbers.iter().max_by_key(|it| (eighths(it), !it.is_f64())).unwrap().to_string(),
-        "first" => numbers[numbers.len() - 1].to_string(),
-        _ => numbers[0].to_string(),
-    }
-}
 
 fn members() -> impl Strategy<Value = Vec<(u64, String)>> {
     let small = || (-9..9).prop_map(|it: i32| json!(it));
@@ -163,7 +45,8 @@ fn second() -> impl Strategy<Value = u64> {
 }
 
 fn query() -> impl Strategy<Value = Query> {
-    let step = prop_oneof![Just(1), 2..70u64, select(vec![600, 3600, 5000, 86_400])];
+    let step =
+        prop_oneof![Just(1), 2..70u64, 170..400u64, select(vec![60, 600, 3600, 5000, 86_400])];
     (second(), second(), step).prop_map(|(a, b, step)| Query { from: a.min(b), to: a.max(b), step })
 }
 
@@ -184,6 +67,31 @@ proptest! {
             prop_assert_eq!(world.ask(query, room), world.brute_force(query), "{:?}", query);
         }
     }
+
+    #[test]
+    fn an_overwritten_block_adds_nothing(
+        step in select(vec![1, 7, 60, 200, 3600]),
+        (from, to) in (0..300u64, 300..600u64),
+        rubbish in vec(prop_oneof![0..700u64, (0..700u64).prop_map(|it| it << 32), any::<u64>()], 1..9),
+    ) {
+        let (span, query) = (Span::around(EPOCH, 600), Query { from: EPOCH + from, to: EPOCH + to, step });
+        let fields = [Field::new("v", Function::Avg, "v")];
+        let words = World::steady(600).fetch(span, (step > 1).then_some(&fields));
+        let zone = zeros(8192);
+        let store = Store::new(&zone);
+        let put = |id| store.writer(1, |_| true).unwrap().insert(Name([id; 3]), &words);
+        put(0);
+        let entry = store.find(Name([0; 3])).unwrap();
+        let block = Block::stored(span, entry).unwrap();
+        (1..9).for_each(|id| _ = put(id));
+        entry.words.iter().zip(rubbish.iter().cycle()).for_each(|(word, &it)| word.store(it, Relaxed));
+
+        let (mut answer, mut out) = (Answer::new(query, &fields), Vec::new());
+        answer.take(&block, 1000, &mut out);
+        prop_assert_eq!(answer.next(), Some(query.to));
+        answer.finish(&mut out);
+        prop_assert_eq!(out, b"[]");
+    }
 }
 
 #[test]
@@ -195,6 +103,31 @@ fn an_interval_takes_few_blocks_and_warms_all_inside_it() {
     world.between(4001, 4001, 1);
     world.between(3777, 7003, 1);
     assert_eq!(world.fetched, []);
+}
+
+#[test]
+fn whole_minutes_give_the_same_buckets_as_seconds() {
+    let mut world = World::steady(8000);
+    world.set.retain(|it| it.0 / 1000 % 7 != 0 && it.0 / 100_000 % 9 != 0);
+    for step in [60, 120, 180, 181, 239, 1000, 3599, 3601] {
+        for (from, to) in [(0, 7199), (1, 7198), (59, 3660), (3601, 3658)] {
+            let query = Query { from: EPOCH + from, to: EPOCH + to, step };
+            assert_eq!(world.ask(query, 500), world.brute_force(query), "{query:?}");
+        }
+    }
+}
+
+#[test]
+fn a_long_step_reads_minutes_and_not_seconds() {
+    let (mut world, span) = (World::steady(3600), Span::around(EPOCH, 3600));
+    let fields = [Field::new("v", Function::Sum, "v")];
+    let words = world.fetch(span, Some(&fields));
+    let numbers_read = |step| {
+        let mut answer = Answer::new(Query { from: EPOCH, to: EPOCH + 3599, step }, &fields);
+        answer.take(&Block::own(span, &words).unwrap(), 1 << 17, &mut Vec::new())
+    };
+    assert_eq!([27, 300, 3600].map(numbers_read), [1 + 3600 * 2, 1 + 60 * 6, 1 + 6]);
+    assert!(numbers_read(1001) < 1000);
 }
 
 #[test]

@@ -1,6 +1,7 @@
 mod answers;
 mod parsing;
 mod storing;
+mod world;
 
 use std::sync::atomic::AtomicU64;
 
