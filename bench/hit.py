@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -46,7 +47,7 @@ def plain(module: bool) -> Setup:
 def directed(disks: int) -> Setup:
     pool = "".join(f"disk d{n};" for n in range(disks))
     return Setup(
-        f"""cache_disk_select pool $uri; cache_revision site;
+        f"""cache_disk_select pool $uri; cache_revision site; cache_purge_allow 127.0.0.1;
             proxy_cache $cache_zone; proxy_cache_key {KEY}$user_class;""",
         http=f"cache_disks pool {{ {pool} }} cache_revision_zone site:16m state=@DIR@/state;",
         disks=disks,
@@ -100,16 +101,18 @@ def main() -> None:
         site = f'server {{ listen 127.0.0.1:@PORT@; return 200 "{"x" * 1024}"; }}'
         origin = stack.enter_context(rig.nginx(site, module=False))
 
-        def count(setup: Setup, agents: int = 1) -> float:
+        def count(setup: Setup, agents: int = 1, purged: Sequence[str] = ()) -> float:
             return rig.instructions(
                 setup.text(origin.port),
                 TARGET,
                 lambda number: {"User-Agent": AGENT.format(1000 + number % agents)},
                 main=setup.main,
                 module=setup.module,
+                prepare=lambda server: [rig.get(server.url(it), method="PURGE") for it in purged],
             )
 
         counts = {name: count(setup) for name, setup in setups.items()}
+        counts["4 disks etc., after purges of other URLs"] = count(directed(4), purged=("/a", "/css/*"))
         counts["4 disks etc., no two User-Agents alike"] = count(directed(4), agents=9000)
         rig.show("A 1 KiB hit, by callgrind", "instr.", counts)
 

@@ -134,8 +134,12 @@ def instructions(
     main: str = "",
     module: bool = True,
     requests: int = 2000,
+    prepare: Callable[[Nginx], object] = lambda _: None,
 ) -> float:
-    """What one request costs the event loop, by callgrind: a long run less a short one."""
+    """What one request costs the event loop, by callgrind: a long run less a short one.
+
+    `prepare` runs after the first request.
+    """
 
     def count(total: int) -> int:
         with folder() as scratch:
@@ -145,6 +149,8 @@ def instructions(
             with nginx(http, main=alone, module=module, launcher=launcher) as server:
                 connection = HTTPConnection("127.0.0.1", server.port)
                 for number in range(total):
+                    if number == 1:
+                        prepare(server)
                     connection.request("GET", target, headers=headers(number))
                     reply = connection.getresponse()
                     if not reply.read() or reply.status != 200:

@@ -4,7 +4,7 @@ use nginx_sys::*;
 
 use super::boundary::guard;
 use super::conf::Word;
-use super::{Code, Conf, ConfResult, Failed, Request, Result, bytes, string};
+use super::{Code, Conf, ConfResult, Failed, Request, Result, bits, bytes, string};
 
 /// Gives a variable's value, or `None` where it has none.
 ///
@@ -95,19 +95,17 @@ unsafe extern "C" fn get_variable(
         if let (None, Some(fallback)) = (found, provided.fallback) {
             let code = fallback(r, value, provided.fallback_data);
             // After an internal redirect the getter may have a value.
-            if (*value).not_found() != 0 {
-                (*value).set_no_cacheable(1);
+            if bits::value::not_found(value) != 0 {
+                bits::value::set_no_cacheable(value, 1);
             }
             return code;
         }
-        // These bit fields lead their structure, where bindgen places them correctly.
         let text = found.unwrap_or(b"");
-        let value = &mut *value;
-        value.data = text.as_ptr().cast_mut();
-        value.set_len(text.len() as u32);
-        value.set_valid(found.is_some().into());
-        value.set_not_found(found.is_none().into());
-        value.set_no_cacheable(1);
+        (*value).data = text.as_ptr().cast_mut();
+        bits::value::set_len(value, text.len() as u32);
+        bits::value::set_valid(value, found.is_some().into());
+        bits::value::set_not_found(value, found.is_none().into());
+        bits::value::set_no_cacheable(value, 1);
         Code::OK.0
     })
 }
