@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::Balancer;
 use super::method::{ConsistentHash, Plan};
 use crate::nginx::balancer::{Balanced, Tier};
-use crate::nginx::{Request, Text};
+use crate::nginx::{Request, Result, Text};
 use crate::policy::balance::{Route, State};
 use crate::policy::placement::KeyHash;
 
@@ -48,10 +48,9 @@ pub struct PeerReport {
 /// A key's order in one upstream.
 #[derive(Serialize)]
 pub struct PeerOrder {
-    pub upstream: String,
-    /// The upstream's key as written, to show what the explained text stands for.
+    pub name: String,
     pub key: String,
-    pub peers: Vec<PeerReport>,
+    pub order: Vec<PeerReport>,
 }
 
 pub fn report(request: &Request) -> Vec<UpstreamReport> {
@@ -86,16 +85,22 @@ fn report_upstream(balanced: &Balanced<ConsistentHash>) -> Option<UpstreamReport
 
 /// The order in which each upstream tries its peers for this key, backups last.
 pub fn explain(request: &Request, key: &[u8]) -> Vec<PeerOrder> {
-    let key = KeyHash::of(key);
-    let orders = request.main::<Balancer>().iter().map(|balanced| {
-        let (method, mut peers) = (&balanced.method, Vec::new());
-        balanced.inspect(|tier| {
-            peers.extend(tier.plan.layout.order(key).map(|it| report_peer(method, tier, it)));
-        });
-        let upstream = Text(balanced.upstream.name()).to_string();
-        PeerOrder { upstream, key: Text(method.key.source()).to_string(), peers }
+    request.main::<Balancer>().iter().map(|balanced| order(balanced, key)).collect()
+}
+
+/// The order for the request's own key in the upstream of this name, if it has `consistent_hash`.
+pub fn explain_request(request: &Request, name: &[u8]) -> Result<Option<PeerOrder>> {
+    let mut all = request.main::<Balancer>().iter();
+    let found = all.find(|balanced| balanced.upstream.name().eq_ignore_ascii_case(name));
+    found.map(|balanced| Ok(order(balanced, balanced.method.key.evaluate(request)?))).transpose()
+}
+
+fn order(balanced: &Balanced<ConsistentHash>, key: &[u8]) -> PeerOrder {
+    let (hash, method, mut order) = (KeyHash::of(key), &balanced.method, Vec::new());
+    balanced.inspect(|tier| {
+        order.extend(tier.plan.layout.order(hash).map(|it| report_peer(method, tier, it)));
     });
-    orders.collect()
+    PeerOrder { name: Text(balanced.upstream.name()).to_string(), key: Text(key).to_string(), order }
 }
 
 fn report_peer(method: &ConsistentHash, tier: &Tier<Plan>, index: usize) -> PeerReport {

@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
-use super::{Count, Disk, Disks};
-use crate::nginx::Request;
+use super::{Count, Disk, Disks, Pool};
+use crate::nginx::cache::Zone;
+use crate::nginx::{Request, Result, Text};
 use crate::policy::health::Condition;
 use crate::policy::placement::{self, KeyHash};
 
@@ -37,6 +38,7 @@ pub struct DiskReport {
 #[derive(Serialize)]
 pub struct PoolOrder {
     pub name: String,
+    pub key: String,
     pub order: Vec<Rank>,
 }
 
@@ -44,6 +46,17 @@ pub struct PoolOrder {
 pub struct Rank {
     pub name: String,
     pub state: &'static str,
+    pub reason: &'static str,
+    /// Whether the disk has the entry, where the cache's own key is known.
+    pub holds: Option<bool>,
+    #[serde(skip)]
+    pub zone: Option<Zone>,
+}
+
+impl Rank {
+    pub fn serves_hits(&self) -> bool {
+        matches!(self.state, "up" | "full")
+    }
 }
 
 pub fn report(request: &Request) -> Vec<PoolReport> {
@@ -56,16 +69,32 @@ pub fn report(request: &Request) -> Vec<PoolReport> {
         .collect()
 }
 
+/// This key's way through every pool.
 pub fn explain(request: &Request, key: &[u8]) -> Vec<PoolOrder> {
-    let rank = |disk: &Disk| Rank { name: disk.name.to_string(), state: state(disk) };
-    let pools = request.main::<Disks>().pools.iter();
-    pools
-        .map(|pool| {
-            let order = placement::permutation(&pool.members, KeyHash::of(key));
-            let order = order.into_iter().map(|index| rank(&pool.disks[index])).collect();
-            PoolOrder { name: pool.name.to_string(), order }
-        })
-        .collect()
+    request.main::<Disks>().pools.iter().map(|pool| order(pool, key)).collect()
+}
+
+/// The way of the request's own key through its own pool.
+pub fn explain_request(request: &Request) -> Result<Option<PoolOrder>> {
+    let Some(selection) = request.location::<Disks>().selection.flatten() else { return Ok(None) };
+    let key = selection.key.evaluate(request)?;
+    Ok(selection.pool.get().map(|pool| order(pool, key)))
+}
+
+fn order(pool: &Pool, key: &[u8]) -> PoolOrder {
+    let order = placement::permutation(&pool.members, KeyHash::of(key));
+    let order = order.into_iter().map(|index| &pool.disks[index]).map(|disk| Rank {
+        name: disk.name.to_string(),
+        state: state(disk),
+        reason: reason(disk),
+        holds: None,
+        zone: disk.zone.get().copied(),
+    });
+    PoolOrder { name: pool.name.to_string(), key: Text(key).to_string(), order: order.collect() }
+}
+
+fn reason(disk: &Disk) -> &'static str {
+    if disk.down { "it is marked down" } else { disk.health().condition().reason() }
 }
 
 fn state(disk: &Disk) -> &'static str {
@@ -84,7 +113,7 @@ fn describe(disk: &Disk) -> DiskReport {
         path: zone.map(|zone| zone.path().display().to_string()).unwrap_or_default(),
         weight: disk.weight,
         state: state(disk),
-        reason: if disk.down { "it is marked down" } else { disk.health().condition().reason() },
+        reason: reason(disk),
         since: disk.health().since(),
         used_bytes: zone.map_or(0, |zone| zone.used_bytes()),
         capacity_bytes: zone.and_then(|zone| zone.max_bytes()),

@@ -5,7 +5,11 @@ use serde::Serialize;
 use super::Purge;
 use super::reply::{mode, seconds, text};
 use super::zone::{Count, Zone};
-use crate::nginx::{Request, worker};
+use crate::nginx::cache::Stamp;
+use crate::nginx::{Request, Result, Text, worker};
+use crate::policy::ledger::check::{Occasion, Standing};
+use crate::policy::ledger::tags::{self, Syntax};
+use crate::policy::status::head::Head;
 use crate::policy::ledger::notes::Note;
 use crate::policy::ledger::subject::{Key, split};
 
@@ -59,7 +63,8 @@ pub struct RedisReport {
 /// What one zone holds for a key.
 #[derive(Serialize)]
 pub struct Explanation {
-    pub zone: String,
+    pub name: String,
+    pub key: String,
     /// The key's `$cache_revision`.
     pub revision: u64,
     /// Newest first. Tag purges are not among them: they depend on the response.
@@ -122,26 +127,67 @@ fn report_zone(zone: &Zone) -> ZoneReport {
 
 /// `key` is what `cache_revision`'s key would be, by default `example.com/path?query`.
 pub fn explain(request: &Request, key: &[u8]) -> Vec<Explanation> {
-    let ((site, path), key, now) = (split(key), Key::new(key), worker::unix_millis());
-    let explain_zone = |zone: &&Zone| {
-        let purges = zone.ledger().explain(&key, now).into_iter().map(|found| {
-            let site = if found.every_host { b"*" } else { site };
-            let (kind, purged) = match found.prefix {
-                Some(0) => ("prefix", [site, b"/*"].concat()),
-                Some(length) => ("prefix", [site, &path[..length], b"*"].concat()),
-                None => ("url", [site, path].concat()),
-            };
-            Applying {
-                revision: found.revision,
-                kind: if found.folded { "folded" } else { kind },
-                purged: text(&purged),
-                mode: mode(found.soft),
-                moment: seconds(found.moment),
-                due: found.due,
+    request.main::<Purge>().iter().map(|zone| explain_zone(zone, key)).collect()
+}
+
+/// What the request's own zone holds for its own key.
+pub fn explain_request(request: &Request) -> Result<Option<Explanation>> {
+    let Some(checker) = request.location::<Purge>().checker() else { return Ok(None) };
+    Ok(Some(explain_zone(checker.zone, checker.key.evaluate(request)?)))
+}
+
+fn explain_zone(zone: &Zone, key_text: &[u8]) -> Explanation {
+    let ((site, path), key, now) = (split(key_text), Key::new(key_text), worker::unix_millis());
+    let purges = zone.ledger().explain(&key, now).into_iter().map(|found| {
+        let site = if found.every_host { b"*" } else { site };
+        let (kind, purged) = match found.prefix {
+            Some(0) => ("prefix", [site, b"/*"].concat()),
+            Some(length) => ("prefix", [site, &path[..length], b"*"].concat()),
+            None => ("url", [site, path].concat()),
+        };
+        Applying {
+            revision: found.revision,
+            kind: if found.folded { "folded" } else { kind },
+            purged: text(&purged),
+            mode: mode(found.soft),
+            moment: seconds(found.moment),
+            due: found.due,
+        }
+    });
+    Explanation {
+        name: zone.name.to_string(),
+        key: Text(key_text).to_string(),
+        revision: zone.ledger().revision(&key, now),
+        purges: purges.collect(),
+    }
+}
+
+/// What purges have made of the request's entry, which has this stamp and header, and which of
+/// them did it: keys, prefixes and tags, as users' text.
+pub fn standing(request: &Request, stamp: Stamp, head: Head) -> Result<(Standing, Vec<String>)> {
+    let Some(checker) = request.location::<Purge>().checker() else {
+        return Ok((Standing::Current, Vec::new()));
+    };
+    let (ledger, now) = (checker.zone.ledger(), worker::unix_millis());
+    if let Some(standing) = ledger.glance(stamp.0, now) {
+        return Ok((standing, Vec::new()));
+    }
+    let key_text = checker.key.evaluate(request)?;
+    let key = Key::new(key_text);
+    let judge = |lines: &[(&[u8], &[u8])]| ledger.judge(&key, stamp.0, lines.iter().copied(), Occasion::Use, now);
+
+    let purges = explain_zone(checker.zone, key_text).purges.into_iter();
+    let mut culprits: Vec<_> = purges.filter(|it| it.due && it.revision > stamp.0).map(|it| it.purged).collect();
+    let untagged = judge(&[]);
+    for (name, value) in head.lines() {
+        let Some(syntax) = Syntax::of_response(name) else { continue };
+        tags::each(syntax, value, |tag| {
+            // A header that takes any tag, and treats its case as this one does.
+            let name: &[u8] = if matches!(syntax, Syntax::CacheTag) { name } else { b"Surrogate-Key" };
+            if judge(&[(name, tag)]) != untagged {
+                culprits.push(format!("tag {}", text(tag)));
             }
         });
-        let revision = zone.ledger().revision(&key, now);
-        Explanation { zone: zone.name.to_string(), revision, purges: purges.collect() }
-    };
-    request.main::<Purge>().iter().map(explain_zone).collect()
+    }
+    Ok((judge(&head.lines().collect::<Vec<_>>()), culprits))
 }

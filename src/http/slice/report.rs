@@ -2,8 +2,9 @@
 
 use serde::Serialize;
 
-use super::{Count, Slice};
-use crate::nginx::Request;
+use super::{Anchor, Count, Fetch, Role, Slice};
+use crate::nginx::{Request, Result};
+use crate::policy::slice::Span;
 
 #[derive(Serialize)]
 pub struct SliceReport {
@@ -27,4 +28,18 @@ pub fn report(request: &Request) -> Option<SliceReport> {
         resumed: total(Count::Resumed),
         broken_off: total(Count::BrokenOff),
     })
+}
+
+/// The bytes that the request's own lookup found, if the file has others.
+pub fn part_found(request: &Request) -> Option<Span> {
+    let found = request.state::<Slice>()?.found.borrow();
+    found.as_ref().filter(|it| it.span != (0..it.total)).map(|it| it.span.clone())
+}
+
+/// Has a rehearsed request ask for the slice that holds this byte. Returns the size of a slice.
+pub fn aim(request: &Request, offset: u64) -> Result<Option<u64>> {
+    let Some(settings) = request.location::<Slice>().settings.flatten() else { return Ok(None) };
+    let (role, start) = (Role::Anchor(Anchor::default()), settings.start_of(offset));
+    request.set_state::<Slice>(Fetch::new(settings, role, Some(start)))?;
+    Ok(Some(settings.size))
 }

@@ -1,12 +1,22 @@
-//! `cache_director_status`.
+//! `cache_director_status` and `cache_status_header`.
+//!
+//! - `report` gathers what the features count; `metrics` and `page` show it.
+//! - `explain` says what would become of a URL.
+//! - `header` says what became of a request.
 
+mod explain;
+mod header;
 mod metrics;
+mod page;
 mod report;
 
 use serde::Serialize;
 
 use self::report::Report;
+use crate::nginx::filter::HeaderFilter;
 use crate::nginx::reply::Handler;
+use crate::nginx::status::Passes;
+use crate::nginx::variable::Template;
 use crate::nginx::{Code, Conf, ConfResult, Context, Directive, Feature, Request, Result};
 use crate::policy::status::query::{Format, Query, names_html};
 
@@ -15,18 +25,26 @@ pub struct Status;
 #[derive(Default)]
 pub struct Location {
     is_status: bool,
+    /// The cache's name; `Some(None)` is `cache_status_header off`.
+    header: Option<Option<Template>>,
 }
 
 impl Feature for Status {
-    type Main = ();
+    /// Present if there is a status location.
+    type Main = Option<Passes>;
     type Server = ();
     type Location = Location;
     type State = ();
 
-    const DIRECTIVES: &'static [Directive] =
-        &[Directive::new(c"cache_director_status", Context::Location, read_status).arguments(0, 0)];
+    const DIRECTIVES: &'static [Directive] = &[
+        Directive::new(c"cache_director_status", Context::Location, read_status).arguments(0, 0),
+        Directive::new(c"cache_status_header", Context::Inherited, header::read).arguments(1, 1),
+    ];
 
-    fn merge(conf: &mut Conf, parent: &Location, _child: &mut Location) -> ConfResult {
+    const HEADER_FILTER: Option<HeaderFilter> = Some(header::filter);
+
+    fn merge(conf: &mut Conf, parent: &Location, child: &mut Location) -> ConfResult {
+        child.header = child.header.or(parent.header);
         if parent.is_status {
             conf.keep_handler_in_limit_except::<Self>();
         }
@@ -38,6 +56,9 @@ fn read_status(conf: &mut Conf) -> ConfResult {
     let is_set = std::mem::replace(&mut conf.location::<Status>().is_status, true);
     conf.once(is_set)?;
     conf.set_content_handler::<Status>();
+    if conf.main::<Status>().is_none() {
+        *conf.main::<Status>() = Some(Passes::learn(conf)?);
+    }
     Ok(())
 }
 
@@ -55,7 +76,9 @@ impl Handler for Status {
                 let text = metrics::render(&Report::new(request));
                 request.reply(200, "text/plain; version=0.0.4; charset=utf-8", text.as_bytes())
             }
-            Ok(_) => send_json(request, 200, &Report::new(request)),
+            Ok(Query::Report(Format::Json)) => send_json(request, 200, &Report::new(request)),
+            Ok(Query::Report(Format::Html)) => page::send(request),
+            Ok(Query::Explain { subject, offset }) => explain::answer(request, &subject, offset),
             Err(cause) => refuse(request, 400, cause),
         }
     }

@@ -145,6 +145,12 @@ pub fn enlist(conf: &mut Conf, guide: &'static dyn Guide) {
     conf.location::<Lookups>().guides.push(guide);
 }
 
+/// The content handler that a request's location has of its own, and the guides of its lookups.
+pub(super) fn cast(request: &Request) -> (ngx_http_handler_pt, &'static [&'static dyn Guide]) {
+    let location = request.location::<Lookups>();
+    (location.handler, &location.guides)
+}
+
 impl Request {
     /// Whether every guide still `trusts` the request's entry.
     pub fn trusts_entry(&self) -> bool {

@@ -1,4 +1,9 @@
-//! What the status location reads and writes.
+//! What the status location and `Cache-Status` read and write.
 
 pub mod exposition;
+pub mod head;
+pub mod member;
 pub mod query;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,73 @@
+# Prometheus alert rules for cache-director. Name this file in `rule_files`, and scrape with:
+#
+#   scrape_configs:
+#     - job_name: cache-director
+#       metrics_path: /status
+#       params: { format: [prometheus] }
+#       static_configs: [{ targets: ["127.0.0.1:8081"] }]
+
+groups:
+  - name: cache-director
+    rules:
+      - alert: CacheDiskOut
+        expr: cache_director_disk_state{state="out"} == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "Disk {{ $labels.disk }} on {{ $labels.instance }} is out; the status page says why."
+
+      - alert: CacheDiskFull
+        expr: cache_director_disk_state{state="full"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Disk {{ $labels.disk }} on {{ $labels.instance }} is full; lower its max_size."
+
+      - alert: CachePoolHasNoDisk
+        expr: sum without (disk, state) (cache_director_disk_state{state="up"}) == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Pool {{ $labels.pool }} on {{ $labels.instance }} can store nothing."
+
+      - alert: CacheDownloadsBrokenOff
+        expr: increase(cache_director_slices_broken_off_total[10m]) > 10
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is breaking off sliced downloads; see its error log."
+
+      - alert: CachePurgesRefused
+        expr: increase(cache_director_purge_requests_total{result="refused"}[10m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Zone {{ $labels.zone }} on {{ $labels.instance }} refused a purge; see the error log."
+
+      - alert: CacheLedgerFolding
+        expr: increase(cache_director_ledger_folded_records_total[1h]) > 0
+        labels: { severity: info }
+        annotations:
+          summary: "Zone {{ $labels.zone }} on {{ $labels.instance }} purges more than was asked; enlarge it."
+
+      - alert: CachePurgesNotSpreading
+        expr: >-
+          cache_director_purge_redis_connected == 0
+          or cache_director_purge_redis_lag_seconds > 10
+          or cache_director_purge_redis_unpublished > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "Zone {{ $labels.zone }} on {{ $labels.instance }} is out of step with Redis."
+
+      - alert: CachePeerFailed
+        expr: cache_director_upstream_peers{state="failed"} > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server }} of upstream {{ $labels.upstream }} fails from {{ $labels.instance }}."
+
+      - alert: CacheSeriesRedisErrors
+        expr: rate(cache_director_series_redis_errors_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Redis is failing series zone {{ $labels.zone }} on {{ $labels.instance }}."

@@ -1,0 +1,171 @@
+//! What the cache holds for a rehearsed request, and the verdict on it.
+
+use std::io::ErrorKind;
+
+use serde::Serialize;
+
+use super::{Explanation, Verdict};
+use crate::http::disks::report::{self as disks, PoolOrder};
+use crate::http::purge::report as purge;
+use crate::http::slice::report as slice;
+use crate::nginx::cache::{Entry, Zone};
+use crate::nginx::status::{Node, Rehearsal, Stored};
+use crate::nginx::{Result, Text, worker};
+use crate::policy::ledger::check::Standing;
+use crate::policy::slice::answer::parse_content_range;
+use crate::policy::status::head::Head;
+
+/// Each takes a few microseconds of the event loop.
+const MAX_SURVEYED: usize = 1024;
+
+#[derive(Default, Serialize)]
+pub struct EntryReport {
+    /// The value of `proxy_cache_key`.
+    key: String,
+    pub disk: String,
+    path: String,
+    /// These are `None` unless the entry is stored.
+    status: Option<u16>,
+    expires: Option<u64>,
+    vary: Option<String>,
+    /// The length of the whole file, if this is a part of it.
+    #[serde(skip)]
+    total: Option<u64>,
+}
+
+#[derive(Serialize)]
+pub struct SliceSurvey {
+    slice_bytes: u64,
+    file_bytes: u64,
+    /// How many slices were looked for, from the explained one on.
+    checked: usize,
+    /// The offsets of those that are not on the disk where a request would look.
+    missing: Vec<u64>,
+}
+
+/// The place where a lookup would end.
+pub struct Finding<'r> {
+    entry: Entry<'r>,
+    zone: Zone,
+    node: Node,
+    pub pool: Option<PoolOrder>,
+}
+
+impl<'r> Finding<'r> {
+    pub fn new(rehearsal: &Rehearsal<'r>) -> Result<Option<Self>> {
+        let Some(entry) = rehearsal.look_up()? else { return Ok(None) };
+        let mut pool = disks::explain_request(rehearsal.request())?;
+        let order = pool.as_mut().map_or(&mut [][..], |pool| &mut pool.order);
+        for disk in order.iter_mut() {
+            disk.holds = disk.zone.map(|zone| entry.node_in(zone).has_file);
+        }
+        // A miss on a full disk goes on to the next.
+        let mut onward = order.iter().skip_while(|disk| disk.zone != Some(entry.zone()));
+        let end = onward.find(|it| it.state == "up" || (it.serves_hits() && it.holds == Some(true)));
+        let zone = end.and_then(|disk| disk.zone).unwrap_or(entry.zone());
+        Ok(Some(Self { entry, zone, node: entry.node_in(zone), pool }))
+    }
+}
+
+impl Explanation {
+    pub(super) fn judge(&mut self, rehearsal: &Rehearsal, found: &Finding) -> Result {
+        let Finding { entry, zone, node, .. } = *found;
+        let mut report = EntryReport {
+            key: Text(&entry.key().collect::<Vec<_>>().concat()).to_string(),
+            disk: Text(zone.name()).to_string(),
+            path: entry.path_in(zone).display().to_string(),
+            ..EntryReport::default()
+        };
+        let read = (node.has_file || zone.is_cold()).then(|| entry.read_in(zone));
+        match (node.error, read) {
+            (Some((status, until)), _) => {
+                (report.status, report.expires) = (Some(status), Some(until));
+                self.conclude(Verdict::Hit, format!("The error {status} is cached for this key."));
+            }
+            (None, Some(Ok(stored))) => self.judge_stored(rehearsal, &stored, &mut report)?,
+            (None, Some(Err(error))) if node.has_file || error.kind() != ErrorKind::NotFound => {
+                self.conclude(Verdict::Miss, format!("The entry's file cannot be read: {error}."));
+            }
+            _ => self.conclude(Verdict::Miss, why_absent(node, rehearsal.min_uses())),
+        }
+        if rehearsal.is_bypassed() {
+            self.conclude(Verdict::Bypass, "proxy_cache_bypass holds for this request.");
+        }
+        if rehearsal.forbids_storing() {
+            self.reasons.push("proxy_no_cache holds, so a response would not be stored.".into());
+        }
+        self.entry = Some(report);
+        Ok(())
+    }
+
+    fn judge_stored(
+        &mut self,
+        rehearsal: &Rehearsal,
+        stored: &Stored,
+        report: &mut EntryReport,
+    ) -> Result {
+        let (head, until, now) = (Head(&stored.head), stored.fresh_until, worker::unix_millis() / 1000);
+        (report.status, report.expires) = (head.status(), Some(until));
+        report.total = head.first("Content-Range").and_then(|it| parse_content_range(it)?.total);
+
+        let (standing, culprits) = purge::standing(rehearsal.request(), stored.stamp, head)?;
+        let purge = match &culprits[..] {
+            [] => "A purge, or the loss of the ledger,".into(),
+            named => format!("The purge of {}", named.join(" and of ")),
+        };
+        let (verdict, reason) = match standing {
+            Standing::Purged => (Verdict::Purged, format!("{purge} has voided the stored response.")),
+            Standing::Expired(_) => (Verdict::Stale, format!("{purge} has made the stored response stale.")),
+            Standing::Current if until < now => {
+                (Verdict::Stale, format!("The stored response expired {} s ago.", now - until))
+            }
+            Standing::Current => {
+                (Verdict::Hit, format!("The stored response is fresh for {} s more.", until - now))
+            }
+        };
+        self.conclude(verdict, reason);
+        if !stored.vary.is_empty() {
+            let vary = report.vary.insert(Text(&stored.vary).to_string());
+            self.reasons.push(format!(
+                "It varies on {vary}, and this is about the first variant stored. A request that \
+                 differs there has an entry of its own."
+            ));
+        }
+        Ok(())
+    }
+
+    /// Looks for the slices that follow. The explained one must be stored, to tell the length.
+    pub(super) fn survey(&mut self, rehearsal: &Rehearsal, offset: u64, size: u64) -> Result {
+        let Some(total) = self.entry.as_ref().and_then(|entry| entry.total) else { return Ok(()) };
+        let starts = (offset - offset % size..total).step_by(size as usize).take(MAX_SURVEYED);
+        let (mut checked, mut missing) = (0, Vec::new());
+        for start in starts {
+            slice::aim(rehearsal.request(), start)?;
+            checked += 1;
+            let is_there = |it: Finding| it.node.has_file;
+            if start > offset && !Finding::new(rehearsal)?.is_some_and(is_there) {
+                missing.push(start);
+            }
+        }
+        if let Some(first) = missing.first() {
+            self.reasons.push(format!(
+                "{} of the {checked} slices from here on would miss; offset={first} explains the first.",
+                missing.len()
+            ));
+        }
+        self.slices = Some(SliceSurvey { slice_bytes: size, file_bytes: total, checked, missing });
+        Ok(())
+    }
+}
+
+fn why_absent(node: Node, min_uses: u64) -> String {
+    let cause = match node.uses {
+        _ if node.is_being_fetched => "A fetch is under way.".into(),
+        uses if uses < min_uses && min_uses > 1 => {
+            format!("It has had {uses} of the {min_uses} uses that proxy_cache_min_uses asks for.")
+        }
+        0 => "It was never asked for, or it was evicted, or its response was not cacheable.".into(),
+        _ => "It has been asked for, but the response was not stored.".into(),
+    };
+    format!("Nothing is stored under this key. {cause}")
+}

@@ -1,0 +1,173 @@
+//! `?explain=`: what would become of a request for a URL, or where a bare key leads.
+//!
+//! A URL is rehearsed against the real configuration, so each feature is asked about its own key.
+
+mod entry;
+
+use serde::Serialize;
+
+use self::entry::{EntryReport, Finding, SliceSurvey};
+use super::{Status, refuse, send_json};
+use crate::http::balancer::report::{self as balancer, PeerOrder};
+use crate::http::disks::report::{self as disks, PoolOrder};
+use crate::http::purge::report::{self as purge, Explanation as ZonePurges};
+use crate::http::slice::report as slice;
+use crate::nginx::status::{Destination, Rehearsal, Target, Unroutable};
+use crate::nginx::{Code, Failed, Request, Result, Text};
+use crate::policy::status::query::Url;
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Hit,
+    Stale,
+    Purged,
+    Miss,
+    Bypass,
+    Uncached,
+}
+
+/// For a bare key, all but the last three are empty.
+#[derive(Default, Serialize)]
+struct Explanation {
+    verdict: Option<Verdict>,
+    /// For people: the wording may change.
+    reasons: Vec<String>,
+    route: Option<Route>,
+    entry: Option<EntryReport>,
+    slices: Option<SliceSurvey>,
+    pools: Vec<PoolOrder>,
+    upstreams: Vec<PeerOrder>,
+    revision_zones: Vec<ZonePurges>,
+}
+
+#[derive(Serialize)]
+struct Route {
+    server: String,
+    location: String,
+    /// After any rewrite.
+    uri: String,
+    upstream: Option<String>,
+}
+
+pub fn answer(request: &Request, subject: &[u8], offset: u64) -> Result<Code> {
+    let explanation = match Url::parse(subject) {
+        Ok(Some(url)) => explain_url(request, &url, offset)?,
+        Ok(None) => Ok(Explanation {
+            pools: disks::explain(request, subject),
+            upstreams: balancer::explain(request, subject),
+            revision_zones: purge::explain(request, subject),
+            ..Explanation::default()
+        }),
+        Err(cause) => Err(cause.to_string()),
+    };
+    match explanation {
+        Ok(explanation) => send_json(request, 200, &explanation),
+        Err(cause) => refuse(request, 400, cause),
+    }
+}
+
+fn explain_url(
+    client: &Request,
+    url: &Url,
+    offset: u64,
+) -> Result<std::result::Result<Explanation, String>> {
+    let mut rehearsal = Rehearsal::new(client)?;
+    let Url { is_secure, authority, ref host, port, target: ref path_and_query } = *url;
+    match rehearsal.address(&Target { is_secure, authority, host, port, path_and_query })? {
+        Some(Unroutable::NoServer) => {
+            return Ok(Err(format!(
+                "nginx does not listen on port {port} and has no server named \"{}\", put the \
+                 port that it listens on in the URL",
+                Text(host)
+            )));
+        }
+        Some(Unroutable::BadPath) => return Ok(Err("nginx would refuse the URL's path".into())),
+        None => {}
+    }
+
+    let destination = rehearsal.route(client.main::<Status>().as_ref().ok_or(Failed)?);
+    let mut explanation = Explanation {
+        route: Some(Route {
+            server: Text(rehearsal.server_name()).to_string(),
+            location: Text(rehearsal.location_name()).to_string(),
+            uri: Text(rehearsal.request().uri()).to_string(),
+            upstream: rehearsal.upstream_name().map(|name| Text(name).to_string()),
+        }),
+        ..Explanation::default()
+    };
+    match destination {
+        Destination::Answered(status) => explanation
+            .conclude(Verdict::Uncached, format!("nginx answers with {status} before any cache.")),
+        Destination::Elsewhere => explanation.conclude(
+            Verdict::Uncached,
+            "The location has no proxy_pass. Neither try_files nor error_page is followed here.",
+        ),
+        Destination::Upstream => explanation.look_up(&rehearsal, offset)?,
+    }
+    Ok(Ok(explanation))
+}
+
+impl Explanation {
+    fn conclude(&mut self, verdict: Verdict, reason: impl Into<String>) {
+        self.verdict = Some(verdict);
+        self.reasons.insert(0, reason.into());
+    }
+
+    fn look_up(&mut self, rehearsal: &Rehearsal, offset: u64) -> Result {
+        let request = rehearsal.request();
+        let slice_size = slice::aim(request, offset)?;
+        let found = Finding::new(rehearsal)?;
+        let name = rehearsal.upstream_name().unwrap_or_default();
+        self.upstreams.extend(balancer::explain_request(request, name)?);
+        self.revision_zones.extend(purge::explain_request(request)?);
+
+        if let Some(found) = &found {
+            self.judge(rehearsal, found)?;
+            self.note_disks(found.pool.as_ref());
+            if let Some(size) = slice_size {
+                self.survey(rehearsal, offset, size)?;
+            }
+            self.note_coming_purges();
+        } else {
+            self.pools.extend(disks::explain_request(request)?);
+            let is_out = |pool: &PoolOrder| !pool.order.iter().any(disks::Rank::serves_hits);
+            match self.pools.iter().find(|pool| is_out(pool)) {
+                Some(pool) => self.conclude(
+                    Verdict::Bypass,
+                    format!("No disk of pool \"{}\" is in use.", pool.name),
+                ),
+                None => self.conclude(Verdict::Uncached, "proxy_cache is off for this request."),
+            }
+        }
+        self.pools.extend(found.and_then(|found| found.pool));
+        Ok(())
+    }
+
+    /// Says why the key is not on its first disk, and where else it is.
+    fn note_disks(&mut self, pool: Option<&PoolOrder>) {
+        let Some((pool, entry)) = pool.zip(self.entry.as_ref()) else { return };
+        let mut is_earlier = true;
+        for disk in &pool.order {
+            let (name, holds) = (&disk.name, disk.holds == Some(true));
+            if *name == entry.disk {
+                is_earlier = false;
+            } else if is_earlier {
+                let copy = if holds { " It has a copy." } else { "" };
+                let why = disk.reason;
+                self.reasons.push(format!("Disk \"{name}\" comes first, but {why}.{copy}"));
+            } else if holds && self.verdict == Some(Verdict::Miss) {
+                self.reasons.push(format!(
+                    "Disk \"{name}\" has a copy, but comes later in the key's order."
+                ));
+            }
+        }
+    }
+
+    fn note_coming_purges(&mut self) {
+        let purges = self.revision_zones.iter().flat_map(|zone| &zone.purges);
+        self.reasons.extend(purges.filter(|purge| !purge.due).map(|purge| {
+            format!("The gradual purge of {} has yet to reach this key.", purge.purged)
+        }));
+    }
+}
