@@ -100,7 +100,11 @@ fn order(balanced: &Balanced<ConsistentHash>, key: &[u8]) -> PeerOrder {
     balanced.inspect(|tier| {
         order.extend(tier.plan.layout.order(hash).map(|it| report_peer(method, tier, it)));
     });
-    PeerOrder { name: Text(balanced.upstream.name()).to_string(), key: Text(key).to_string(), order }
+    PeerOrder {
+        name: Text(balanced.upstream.name()).to_string(),
+        key: Text(key).to_string(),
+        order,
+    }
 }
 
 fn report_peer(method: &ConsistentHash, tier: &Tier<Plan>, index: usize) -> PeerReport {

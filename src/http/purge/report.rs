@@ -8,10 +8,10 @@ use super::zone::{Count, Zone};
 use crate::nginx::cache::Stamp;
 use crate::nginx::{Request, Result, Text, worker};
 use crate::policy::ledger::check::{Occasion, Standing};
-use crate::policy::ledger::tags::{self, Syntax};
-use crate::policy::status::head::Head;
 use crate::policy::ledger::notes::Note;
 use crate::policy::ledger::subject::{Key, split};
+use crate::policy::ledger::tags::{self, Syntax};
+use crate::policy::status::head::Head;
 
 #[derive(Serialize)]
 pub struct ZoneReport {
@@ -127,18 +127,18 @@ fn report_zone(zone: &Zone) -> ZoneReport {
 
 /// `key` is what `cache_revision`'s key would be, by default `example.com/path?query`.
 pub fn explain(request: &Request, key: &[u8]) -> Vec<Explanation> {
-    request.main::<Purge>().iter().map(|zone| explain_zone(zone, key)).collect()
+    request.main::<Purge>().iter().map(|zone| explain_zone(zone, key, 0)).collect()
 }
 
 /// What the request's own zone holds for its own key.
 pub fn explain_request(request: &Request) -> Result<Option<Explanation>> {
     let Some(checker) = request.location::<Purge>().checker() else { return Ok(None) };
-    Ok(Some(explain_zone(checker.zone, checker.key.evaluate(request)?)))
+    Ok(Some(explain_zone(checker.zone, checker.key.evaluate(request)?, 0)))
 }
 
-fn explain_zone(zone: &Zone, key_text: &[u8]) -> Explanation {
+fn explain_zone(zone: &Zone, key_text: &[u8], stamp: u64) -> Explanation {
     let ((site, path), key, now) = (split(key_text), Key::new(key_text), worker::unix_millis());
-    let purges = zone.ledger().explain(&key, now).into_iter().map(|found| {
+    let purges = zone.ledger().explain_since(&key, stamp, now).into_iter().map(|found| {
         let site = if found.every_host { b"*" } else { site };
         let (kind, purged) = match found.prefix {
             Some(0) => ("prefix", [site, b"/*"].concat()),
@@ -174,16 +174,19 @@ pub fn standing(request: &Request, stamp: Stamp, head: Head) -> Result<(Standing
     }
     let key_text = checker.key.evaluate(request)?;
     let key = Key::new(key_text);
-    let judge = |lines: &[(&[u8], &[u8])]| ledger.judge(&key, stamp.0, lines.iter().copied(), Occasion::Use, now);
+    let judge = |lines: &[(&[u8], &[u8])]| {
+        ledger.judge(&key, stamp.0, lines.iter().copied(), Occasion::Use, now)
+    };
 
-    let purges = explain_zone(checker.zone, key_text).purges.into_iter();
-    let mut culprits: Vec<_> = purges.filter(|it| it.due && it.revision > stamp.0).map(|it| it.purged).collect();
+    let purges = explain_zone(checker.zone, key_text, stamp.0).purges.into_iter();
+    let mut culprits: Vec<_> = purges.filter(|it| it.due).map(|it| it.purged).collect();
     let untagged = judge(&[]);
     for (name, value) in head.lines() {
         let Some(syntax) = Syntax::of_response(name) else { continue };
         tags::each(syntax, value, |tag| {
             // A header that takes any tag, and treats its case as this one does.
-            let name: &[u8] = if matches!(syntax, Syntax::CacheTag) { name } else { b"Surrogate-Key" };
+            let name: &[u8] =
+                if matches!(syntax, Syntax::CacheTag) { name } else { b"Surrogate-Key" };
             if judge(&[(name, tag)]) != untagged {
                 culprits.push(format!("tag {}", text(tag)));
             }

@@ -14,7 +14,8 @@ pub fn read(conf: &mut Conf) -> ConfResult {
     let is_set = conf.location::<Status>().header.is_some();
     conf.once(is_set)?;
     let name = conf.arguments()[0];
-    if name.is("on") || name.0.is_empty() || !name.0.iter().all(|byte| (b' '..=b'~').contains(byte)) {
+    if name.is("on") || name.0.is_empty() || !name.0.iter().all(|byte| (b' '..=b'~').contains(byte))
+    {
         return Err(name.invalid("cache name", "printable ASCII such as edge-1 or $hostname"));
     }
     let name = if name.is("off") { None } else { Some(conf.template(name)?) };
@@ -36,7 +37,9 @@ fn append(request: &Request, name: Template) -> Result {
     let Some(handling) = Handling::of(request) else { return Ok(()) };
     match name.evaluate(request)? {
         b"" => Ok(()),
-        name => request.add_header("Cache-Status", member(request, handling).serialize(name).as_bytes()),
+        name => {
+            request.add_header("Cache-Status", member(request, handling).serialize(name).as_bytes())
+        }
     }
 }
 

@@ -90,14 +90,16 @@ impl<'r> Handling<'r> {
         let settings = self.settings();
         // SAFETY: the upstream is alive, and the arrays are those that nginx would use.
         unsafe {
-            if bits::upstream::cacheable(self.upstream) & bits::upstream::buffering(self.upstream) == 0
+            if bits::upstream::cacheable(self.upstream) & bits::upstream::buffering(self.upstream)
+                == 0
                 || any_holds(self.request, settings.no_cache)
             {
                 return None;
             }
             let status = (*self.upstream).headers_in.status_n;
             match entry.fields().valid_sec {
-                0 => Some(ngx_http_file_cache_valid(settings.cache_valid, status)).filter(|&it| it != 0),
+                0 => Some(ngx_http_file_cache_valid(settings.cache_valid, status))
+                    .filter(|&it| it != 0),
                 until => Some(until.saturating_sub(ngx_time())),
             }
         }

@@ -45,8 +45,9 @@ pub struct Rehearsal<'r> {
     ending: &'r Cell<Option<Code>>,
     /// The variables after the rewrites.
     variables: Vec<ngx_http_variable_value_t>,
-    /// The client's request's references before, which is all that has to be undone.
+    /// What has to be put back in the client's request: its references, and what waits to be run.
     count: u32,
+    posted: *mut ngx_http_posted_request_t,
 }
 
 impl<'r> Rehearsal<'r> {
@@ -58,8 +59,9 @@ impl<'r> Rehearsal<'r> {
         let callback = pool.place(ngx_http_post_subrequest_t { handler: Some(absorb), data })?;
         let count = core_main(client).variables.nelts;
         let values = pool.allocate::<ngx_http_variable_value_t>(count)?;
-        // SAFETY: the client's request is alive, and the subrequest is in its pool. It is taken
-        // off the list to be run. With `post_action` and `header_only`, `return` sends nothing.
+        // SAFETY: the client's request is alive, and the subrequest is in its pool. It is posted to
+        // a list that is never run. As it is not the connection's active request, to end it only
+        // posts its parent there. With `post_action` and `header_only`, `return` sends nothing.
         unsafe {
             values.write_bytes(0, count);
             let (mut r, count) = (null_mut(), bits::request::count(main));
@@ -68,17 +70,15 @@ impl<'r> Rehearsal<'r> {
             let mut uri = string(b"/");
             let created =
                 ngx_http_subrequest(client.raw(), &mut uri, null_mut(), &mut r, callback, flags);
-            (*main).posted_requests = posted;
-            Code(created).ok()?;
+            Code(created).ok().inspect_err(|_| (*main).posted_requests = posted)?;
 
             (*r).variables = values;
             (*r).headers_in.content_length_n = -1;
             bits::request::set_post_action(r, 1);
             bits::request::set_header_only(r, 1);
-            bits::request::set_logged(r, 1);
+            bits::request::set_background(r, 0);
             bits::request::set_internal(r, 0);
-            bits::request::set_discard_body(r, 0);
-            Ok(Self { request: Request::from_raw(r), ending, variables: Vec::new(), count })
+            Ok(Self { request: Request::from_raw(r), ending, variables: Vec::new(), count, posted })
         }
     }
 
@@ -215,6 +215,11 @@ impl<'r> Rehearsal<'r> {
         }
     }
 
+    pub fn has_cache(&self) -> bool {
+        // SAFETY: the settings are alive.
+        self.settings().is_some_and(|settings| unsafe { bits::upstream_conf::cache(settings) } != 0)
+    }
+
     pub fn is_bypassed(&self) -> bool {
         // SAFETY: the array holds complex values.
         self.settings().is_some_and(|it| unsafe { any_holds(self.request, it.cache_bypass) })
@@ -257,7 +262,7 @@ impl<'r> Rehearsal<'r> {
     fn zone(&self, settings: &ngx_http_upstream_conf_t) -> Result<Option<Zone>> {
         // SAFETY: with its cache on, a location has a zone or a value that names one of `caches`.
         unsafe {
-            if bits::upstream_conf::cache(settings) == 0 {
+            if !self.has_cache() {
                 return Ok(None);
             }
             if let Some(zone) = settings.cache_zone.as_ref() {
@@ -275,8 +280,9 @@ impl Drop for Rehearsal<'_> {
     fn drop(&mut self) {
         // SAFETY: nothing of the subrequest is under way, so it needs no reference.
         unsafe {
-            bits::request::set_done(self.request.raw(), 1);
-            bits::request::set_count(self.request.fields().main, self.count);
+            let main = self.request.fields().main;
+            bits::request::set_count(main, self.count);
+            (*main).posted_requests = self.posted;
         }
     }
 }

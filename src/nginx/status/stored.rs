@@ -17,7 +17,7 @@ const MAX_HEADER: u64 = 1 << 16;
 #[derive(Clone, Copy, Default)]
 pub struct Node {
     pub has_file: bool,
-    pub is_being_fetched: bool,
+    pub is_in_use: bool,
     pub uses: u64,
     /// The status of an error that is cached without a file, and the Unix second that ends it.
     pub error: Option<(u16, u64)>,
@@ -49,7 +49,8 @@ impl Entry<'_> {
         let mut found = Node::default();
         // SAFETY: the tree holds cache nodes, and does not change while the zone is locked.
         unsafe {
-            let (tree, lock) = (&raw const (*(*zone.0).sh).rbtree, &raw mut (*(*zone.0).shpool).mutex);
+            let (tree, lock) =
+                (&raw const (*(*zone.0).sh).rbtree, &raw mut (*(*zone.0).shpool).mutex);
             ngx_shmtx_lock(lock);
             let mut at = (*tree).root;
             while at != (*tree).sentinel {
@@ -61,9 +62,10 @@ impl Entry<'_> {
                         let (error, until) = (bits::node::error(node) as u16, (*node).valid_sec);
                         found = Node {
                             has_file: bits::node::exists(node) != 0,
-                            is_being_fetched: bits::node::updating(node) != 0,
+                            is_in_use: bits::node::count(node) != 0,
                             uses: bits::node::uses(node).into(),
-                            error: (error != 0 && until >= ngx_time()).then_some((error, until as u64)),
+                            error: (error != 0 && until >= ngx_time())
+                                .then_some((error, until as u64)),
                         };
                         break;
                     }
@@ -94,7 +96,8 @@ impl Entry<'_> {
         let damaged = || io::Error::other("it is not a cache file of this key");
         let fixed = start.get(..size_of::<ngx_http_file_cache_header_t>()).ok_or_else(damaged)?;
         // SAFETY: there are enough bytes, and any bytes are a valid header.
-        let header = unsafe { fixed.as_ptr().cast::<ngx_http_file_cache_header_t>().read_unaligned() };
+        let header =
+            unsafe { fixed.as_ptr().cast::<ngx_http_file_cache_header_t>().read_unaligned() };
         let is_ours = header.version == NGX_HTTP_CACHE_VERSION as ngx_uint_t
             && header.crc32 == self.fingerprint();
         let head = start.get(header.header_start.into()..header.body_start.into());

@@ -114,8 +114,13 @@ impl Ledger<'_> {
 
     /// The URL, prefix and zone purges that match a key, newest first.
     pub fn explain(&self, key: &Key, wall_millis: u64) -> Vec<Match> {
+        self.explain_since(key, 0, wall_millis)
+    }
+
+    /// Of those, the ones that an entry with this stamp is subject to.
+    pub fn explain_since(&self, key: &Key, stamp: u64, wall_millis: u64) -> Vec<Match> {
         let mut matches = Vec::new();
-        self.find(key, 0, |kind, prefix, record| {
+        self.find(key, stamp, |kind, prefix, record| {
             let found = Match {
                 prefix,
                 every_host: kind.is_everywhere(),

@@ -61,7 +61,8 @@ impl<'r> Finding<'r> {
         }
         // A miss on a full disk goes on to the next.
         let mut onward = order.iter().skip_while(|disk| disk.zone != Some(entry.zone()));
-        let end = onward.find(|it| it.state == "up" || (it.serves_hits() && it.holds == Some(true)));
+        let end =
+            onward.find(|it| it.state == "up" || (it.serves_hits() && it.holds == Some(true)));
         let zone = end.and_then(|disk| disk.zone).unwrap_or(entry.zone());
         Ok(Some(Self { entry, zone, node: entry.node_in(zone), pool }))
     }
@@ -104,7 +105,8 @@ impl Explanation {
         stored: &Stored,
         report: &mut EntryReport,
     ) -> Result {
-        let (head, until, now) = (Head(&stored.head), stored.fresh_until, worker::unix_millis() / 1000);
+        let (head, until, now) =
+            (Head(&stored.head), stored.fresh_until, worker::unix_millis() / 1000);
         (report.status, report.expires) = (head.status(), Some(until));
         report.total = head.first("Content-Range").and_then(|it| parse_content_range(it)?.total);
 
@@ -114,13 +116,18 @@ impl Explanation {
             named => format!("The purge of {}", named.join(" and of ")),
         };
         let (verdict, reason) = match standing {
-            Standing::Purged => (Verdict::Purged, format!("{purge} has voided the stored response.")),
-            Standing::Expired(_) => (Verdict::Stale, format!("{purge} has made the stored response stale.")),
-            Standing::Current if until < now => {
-                (Verdict::Stale, format!("The stored response expired {} s ago.", now - until))
+            Standing::Purged => {
+                (Verdict::Purged, format!("{purge} has voided the stored response."))
             }
+            Standing::Expired(_) => {
+                (Verdict::Stale, format!("{purge} has made the stored response stale."))
+            }
+            Standing::Current if until < now => (
+                Verdict::Stale,
+                format!("The stored response expired {} ago.", roughly(now - until)),
+            ),
             Standing::Current => {
-                (Verdict::Hit, format!("The stored response is fresh for {} s more.", until - now))
+                (Verdict::Hit, format!("The stored response expires in {}.", roughly(until - now)))
             }
         };
         self.conclude(verdict, reason);
@@ -135,15 +142,21 @@ impl Explanation {
     }
 
     /// Looks for the slices that follow. The explained one must be stored, to tell the length.
-    pub(super) fn survey(&mut self, rehearsal: &Rehearsal, offset: u64, size: u64) -> Result {
+    pub(super) fn survey(&mut self, rehearsal: &Rehearsal, found: &Finding, offset: u64, size: u64) -> Result {
         let Some(total) = self.entry.as_ref().and_then(|entry| entry.total) else { return Ok(()) };
         let starts = (offset - offset % size..total).step_by(size as usize).take(MAX_SURVEYED);
+        // Only then can a slice be anywhere but on its first usable disk.
+        let any_full = found.pool.iter().flat_map(|it| &it.order).any(|it| it.state == "full");
         let (mut checked, mut missing) = (0, Vec::new());
         for start in starts {
             slice::aim(rehearsal.request(), start)?;
+            let node = if any_full {
+                Finding::new(rehearsal)?.map(|found| found.node)
+            } else {
+                rehearsal.look_up()?.map(|entry| entry.node_in(entry.zone()))
+            };
             checked += 1;
-            let is_there = |it: Finding| it.node.has_file;
-            if start > offset && !Finding::new(rehearsal)?.is_some_and(is_there) {
+            if start > offset && !node.is_some_and(|node| node.has_file) {
                 missing.push(start);
             }
         }
@@ -158,9 +171,15 @@ impl Explanation {
     }
 }
 
+fn roughly(seconds: u64) -> String {
+    let units = [(86_400, "days"), (3600, "hours"), (60, "minutes")];
+    let (length, unit) = units.into_iter().find(|it| seconds >= 2 * it.0).unwrap_or((1, "s"));
+    format!("{} {unit}", (seconds + length / 2) / length)
+}
+
 fn why_absent(node: Node, min_uses: u64) -> String {
     let cause = match node.uses {
-        _ if node.is_being_fetched => "A fetch is under way.".into(),
+        _ if node.is_in_use => "A request for it is under way.".into(),
         uses if uses < min_uses && min_uses > 1 => {
             format!("It has had {uses} of the {min_uses} uses that proxy_cache_min_uses asks for.")
         }

@@ -126,13 +126,13 @@ impl Explanation {
             self.judge(rehearsal, found)?;
             self.note_disks(found.pool.as_ref());
             if let Some(size) = slice_size {
-                self.survey(rehearsal, offset, size)?;
+                self.survey(rehearsal, found, offset, size)?;
             }
             self.note_coming_purges();
         } else {
             self.pools.extend(disks::explain_request(request)?);
             let is_out = |pool: &PoolOrder| !pool.order.iter().any(disks::Rank::serves_hits);
-            match self.pools.iter().find(|pool| is_out(pool)) {
+            match self.pools.iter().find(|pool| is_out(pool) && rehearsal.has_cache()) {
                 Some(pool) => self.conclude(
                     Verdict::Bypass,
                     format!("No disk of pool \"{}\" is in use.", pool.name),

@@ -27,7 +27,7 @@ function problems(report) {
   for (const zone of report.revision_zones.filter(zone => zone.redis && !zone.redis.connected)) {
     found.push(`Zone ${zone.name} cannot reach Redis, so purges do not spread.`);
   }
-  return found.length > 0 && h('ul.card.bad.problems', found.map(text => h('li', text)));
+  return h('ul.card.bad.problems', found.map(text => h('li', text)));
 }
 
 function rates(samples, report) {
@@ -45,11 +45,11 @@ function rates(samples, report) {
       tile('Hit ratio', hits.map((hit, at) => share(hit, hit + misses[at])), percent, '', 100),
       tile('Hits', hits, count, '/s'),
       tile('Misses', misses, count, '/s'),
-      tile('Served from disk', ofDisks('served_bytes'), size, '/s'),
+      tile('Served', ofDisks('served_bytes'), size, '/s'),
       tile('Stored', ofDisks('stored_bytes'), size, '/s'),
     ],
     report.upstreams.length > 0 &&
-      tile('Upstream requests', history(it => sum(servers(it), server => server.requests)), count, '/s'),
+      tile('To upstreams', history(it => sum(servers(it), server => server.requests)), count, '/s'),
   ];
   return tiles.some(Boolean) && h('div.tiles.rates', tiles);
 }
@@ -58,11 +58,10 @@ function pool(samples, report, { name, disks }) {
   const tile = disk => {
     const now = field => rate(samples, it => named(named(it.pools, name)?.disks ?? [], disk.name)?.[field]);
     const age = `for ${duration(report.time - disk.since)}`;
-    const isFaulty = ['out', 'full'].includes(disk.state);
     return h(`article.card.stack.disk.${tone(disk.state)}`,
       h('div',
         h('div.row', h('h3', disk.name), badge(disk.state)),
-        note(disk.state == 'up' ? h('code', disk.path) : disk.reason, (isFaulty || disk.state == 'up') && age)),
+        note(disk.state == 'up' ? h('code', disk.path) : disk.reason, disk.state != 'down' && age)),
       h('div',
         disk.capacity_bytes != null && bar(`Use of ${disk.name}`, disk.used_bytes, disk.capacity_bytes),
         note(`${size(disk.used_bytes)} ${disk.capacity_bytes ? `of ${size(disk.capacity_bytes)}` : 'used'}`,
@@ -85,8 +84,8 @@ function purges(report, zone) {
     h('div.card.stack', zone.in_progress.map(progress), facts({
       Accepted: count(zone.accepted),
       Rejected: count(zone.refused + zone.forbidden + zone.malformed),
-      Entries: count(zone.discarded + zone.expired),
-      Ledger: percent(share(zone.records, zone.capacity_records)),
+      Voided: count(zone.discarded + zone.expired),
+      'Ledger fill': percent(share(zone.records, zone.capacity_records)),
       'Redis lag': link,
       Unsent: redis?.unpublished > 0 && count(redis.unpublished),
     })));
@@ -149,21 +148,22 @@ function overview(samples) {
     ]),
   ].filter(Boolean);
   if (parts.length == 0) return [h('p.card', 'This configuration uses no feature that keeps counts.')];
-  return [problems(report), ...parts].filter(Boolean);
+  return [problems(report), ...parts];
 }
 
-function explanation({ error, verdict, reasons, route, entry, pools, upstreams, revision_zones }) {
+function explanation({ error, verdict, reasons, route, entry, slices, pools, upstreams, revision_zones }) {
   if (error) return h('p.card.bad', `No answer: ${error}.`);
   const keyed = (title, items, body) => items.map(it => [`${title} ${it.name}`, [h('code', it.key), body(it)]]);
   const order = label => it => h('p.badges', it.order.map((member, index) => badge(member.state,
     `${index + 1}. ${member[label]}${member.state == 'up' ? '' : `, ${member.state}`}${member.holds ? ', has it' : ''}`)));
-  const applying = zone => zone.purges.map(purge => h('p.note.quiet',
+  const applying = ({ purges }) => purges.length == 0 ? note('no purge of this URL or a prefix') : purges.map(purge => h('p.note.quiet',
     `${purge.mode} purge of `, h('code', purge.purged),
     purge.moment > 0 && `, due ${moment(purge.moment, Date.now() / 1000)}`));
   const lines = Object.fromEntries([
     ['Location', route && h('code', `${route.server} ${route.location}`)],
     ['Cache key', entry && h('code', entry.key)],
     ['File', entry && h('code', entry.path)],
+    ['Slices', slices && `${slices.checked - slices.missing.length} of ${slices.checked} stored, of a ${size(slices.file_bytes)} file`],
     ...keyed('Pool', pools, order('name')),
     ...keyed('Upstream', upstreams, order('address')),
     ...keyed('Purges of', revision_zones, applying),
