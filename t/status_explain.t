@@ -19,6 +19,7 @@ use Test::Nginx;
 
 my $t = new_test()->plan(58);
 my $origin = start_origin($t, 8081);
+my $http2 = $t->has_version('1.25.1') ? '; http2 on' : ' http2';
 my @disks = qw(d1 d2 d3);
 my $zones = cache_paths($t, @disks) =~ s/levels=1 /levels=1:2 /gr;
 
@@ -29,6 +30,7 @@ events {}
 http {
     %%TEST_GLOBALS_HTTP%%
     $zones
+    server { listen 127.0.0.1:8085$http2; location = /status { cache_director_status; } }
 EOF
     cache_disks p {
         disk d1 ready=d1/ready;
@@ -37,6 +39,7 @@ EOF
         probe interval=50ms timeout=20s;
     }
     cache_disks unused { disk d1; }
+    fastcgi_cache_path %%TESTDIR%%/f keys_zone=f:1m;
     cache_revision_zone site:1m;
     map $slice_range $part { default $slice_range; }
     upstream origin {
@@ -86,12 +89,8 @@ EOF
         location /hidden { internal; proxy_pass http://origin; }
         location /loop { rewrite ^ /loop last; }
         location /files { }
-        location /php { fastcgi_cache d2; fastcgi_cache_key php$uri; fastcgi_pass 127.0.0.1:8082; }
+        location /php { fastcgi_cache f; fastcgi_cache_key php$uri; fastcgi_pass 127.0.0.1:8082; }
         location /status { cache_director_status; }
-    }
-    server {
-        listen 127.0.0.1:8085 http2;
-        location = /status { cache_director_status; }
     }
     server {
         listen 127.0.0.1:8084;
@@ -136,7 +135,7 @@ fetch('/a?b', port => 8084);
 ok(eventually { explained('http://other:' . port(8084) . '/a?b')->{verdict} eq 'hit' },
 	'a default server, a fixed zone and the default key');
 
-is_deeply([@{ ask('/php')->{entry} }{qw(key disk)}], ['php/php', 'd2'], 'FastCGI');
+is_deeply([@{ ask('/php')->{entry} }{qw(key disk)}], ['php/php', 'f'], 'FastCGI');
 
 like(says('/1', headers => ['Cookie: bypass=1']), qr/^bypass: proxy_cache_bypass holds.*expires in/, 'bypass');
 like(says('/1?private=1'), qr/^miss: .*proxy_no_cache holds/, 'no_cache');

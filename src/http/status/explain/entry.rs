@@ -142,7 +142,13 @@ impl Explanation {
     }
 
     /// Looks for the slices that follow. The explained one must be stored, to tell the length.
-    pub(super) fn survey(&mut self, rehearsal: &Rehearsal, found: &Finding, offset: u64, size: u64) -> Result {
+    pub(super) fn survey(
+        &mut self,
+        rehearsal: &Rehearsal,
+        found: &Finding,
+        offset: u64,
+        size: u64,
+    ) -> Result {
         let Some(total) = self.entry.as_ref().and_then(|entry| entry.total) else { return Ok(()) };
         let starts = (offset - offset % size..total).step_by(size as usize).take(MAX_SURVEYED);
         // Only then can a slice be anywhere but on its first usable disk.
