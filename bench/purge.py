@@ -1,7 +1,6 @@
-#!/usr/bin/env python3
 """Purging: durable purges a second, hits beside a large ledger, and spread through Redis.
 
-usage: bench/purge.py [shape | instructions]
+usage: python3 bench/purge.py [shape | instructions]
   shape          misses after an instant and a gradual purge, beside what the model expects
   instructions   what a hit costs, counted by valgrind
 
@@ -31,6 +30,8 @@ import rig
 
 HOST = "example.com"
 HOT = [f"/images/{n % 100}/{n}/photo.jpg" for n in range(1000)]
+# A key that one of the prefix purges reaches.
+VICTIM = [f"/images/7/{len(HOT) + 7}/x"]
 URL, PREFIX = 0, 2
 
 
@@ -52,28 +53,25 @@ class Client:
         return sum(self.ask("GET", target)[0] != "HIT" for target in targets)
 
 
-def cache(
-    home: Path, zone: str | None, more: str = "", launcher: Sequence[str] = rig.ON_SERVER_CORE
-) -> contextlib.AbstractContextManager[rig.Nginx]:
+def settings(home: Path, zone: str | None, more: str = "") -> str:
     """A cache whose files outlast it in `home`. Without a zone it is stock nginx."""
-    home.mkdir(exist_ok=True)
     ledger = f"""cache_revision_zone site:{zone} state={home}/state;
         cache_revision site; cache_purge_allow 127.0.0.1;"""
-    return rig.nginx(
-        f"""
+    return f"""
         proxy_cache_path {home}/cache levels=1 keys_zone=cache:4m inactive=1d;
-        {more}
+        {more} {ledger if zone else ""}
         server {{ listen unix:@DIR@/origin; return 200 {"x" * 1000}; }}
-        {ledger if zone else ""}
         server {{
             listen 127.0.0.1:@PORT@;
             proxy_cache cache; proxy_cache_key $host$request_uri; proxy_cache_valid 1d;
             add_header X-Cache $upstream_cache_status;
             location / {{ proxy_pass http://unix:@DIR@/origin; }}
-        }}""",
-        module=zone is not None,
-        launcher=launcher,
-    )
+        }}"""
+
+
+def cache(home: Path, zone: str | None, more: str = "") -> contextlib.AbstractContextManager[rig.Nginx]:
+    home.mkdir(exist_ok=True)
+    return rig.nginx(settings(home, zone, more), module=zone is not None)
 
 
 def append_purges(state: Path, urls: int, prefixes: int) -> None:
@@ -93,16 +91,12 @@ def append_purges(state: Path, urls: int, prefixes: int) -> None:
             file.write(struct.pack("<II", len(body), zlib.crc32(body)) + body)
 
 
-@contextlib.contextmanager
-def loaded(
-    home: Path, zone: str | None, urls: int, launcher: Sequence[str] = rig.ON_SERVER_CORE
-) -> Iterator[rig.Nginx]:
-    """A cache of the hot keys, all older than every purge, so that each hit is looked up in full."""
-    victim = [f"/images/7/{len(HOT) + 7}/x"]
+def prepare(home: Path, zone: str | None, urls: int, prefixes: int) -> None:
+    """Caches the hot keys before every purge, so that each hit on them is looked up in full."""
     with cache(home, zone) as server:
-        Client(server).misses(HOT + victim)
+        Client(server).misses(HOT + VICTIM)
     if urls:
-        append_purges(home / "state", urls, urls // 100)
+        append_purges(home / "state", urls, prefixes)
         size = (home / "state").stat().st_size
         with cache(home, zone):
             deadline = time.monotonic() + 300
@@ -110,10 +104,15 @@ def loaded(
                 if time.monotonic() > deadline:
                     raise TimeoutError("the state file was not compacted")
                 time.sleep(0.1)
+
+
+@contextlib.contextmanager
+def loaded(home: Path, zone: str | None, urls: int) -> Iterator[rig.Nginx]:
+    prepare(home, zone, urls, urls // 100)
     began = time.monotonic()
-    with cache(home, zone, launcher=launcher) as server:
+    with cache(home, zone) as server:
         client = Client(server)
-        purged = client.misses(victim)
+        purged = client.misses(VICTIM)
         if urls:
             status = Path(f"/proc/{server.pid}/status").read_text()
             memory = int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) >> 10
@@ -215,22 +214,16 @@ def shape(home: Path) -> None:
 
 def instructions(home: Path) -> None:
     figures = {}
-    for number, (name, (zone, urls)) in enumerate(reversed(CACHES.items())):
-        if urls > 1_000_000:
-            continue
-        counts = home / f"counts{number}"
-        counts.mkdir()
-        counts.chmod(0o777)
-        launcher = ["valgrind", "-q", "--tool=callgrind", f"--callgrind-out-file={counts}/%p"]
-        launcher += ["--collect-atstart=no", "--toggle-collect=ngx_process_events_and_timers"]
-        totals = []
-        for rounds in (0, 5):
-            with loaded(home / f"hits{number}-{rounds}", zone, urls, launcher) as server:
-                Client(server).misses(HOT * rounds)
-                worker = subprocess.check_output(["pgrep", "-oP", str(server.pid)], text=True)
-            report = (counts / worker.strip()).read_text()
-            totals.append(int(re.findall(r"^totals: (\d+)", report, re.MULTILINE)[0]))
-        figures[name] = (totals[1] - totals[0]) / (5 * len(HOT))
+    for name, zone, urls, prefixes in [
+        ("proxy_cache without the module", None, 0, 0),
+        ("an entry newer than every purge", "16m", 0, 0),
+        ("one older than 100,000 URL purges", "16m", 100_000, 0),
+        ("and than 10,000 prefix purges", "16m", 100_000, 10_000),
+    ]:
+        own = home / f"count{len(figures)}"
+        prepare(own, zone, urls, prefixes)
+        text = settings(own, zone)
+        figures[name] = rig.instructions(text, HOT[123], lambda _: {"Host": HOST}, module=bool(zone))
     rig.show("One hit", "instr.", figures)
 
 

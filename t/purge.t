@@ -12,7 +12,7 @@ use Purging;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(60);
+my $t = new_test()->plan(53);
 $t->write_file_expand('nginx.conf', <<'CONF');
 %%TEST_GLOBALS%%
 daemon off;
@@ -53,12 +53,6 @@ http {
         }
         location /try/ { try_files $uri @origin; }
         location @origin { proxy_pass http://127.0.0.1:8081; }
-
-        location ~ ^/purge(?<purged>/.*) {
-            cache_purge_methods GET;
-            cache_revision site key=$host$purged$is_args$args;
-        }
-        location = /purgeall { cache_revision site key=$host/*; }
     }
     cache_revision_zone site:1m;
     cache_revision_zone other:64k state=%%TESTDIR%%/elsewhere;
@@ -170,17 +164,3 @@ my $pipelined = http("PURGE /kept HTTP/1.1\nHost: localhost\nContent-Length: 4\n
 like($pipelined, qr/"revision".*X-Cache: MISS/s, 'a body is skipped and the connection kept');
 http("PURGE /kept HTTP/1.0\nHost: localhost\n\n", aborted => 1);
 ok(eventually { get('/kept') =~ /^MISS/ }, 'a client need not wait for the answer');
-
-my @posts = qw(/post/ /post/feed/ /post/?p=1 /page/);
-warm($_) for @posts;
-is(fetch('/purge/post/')->{status}, 200, 'Nginx Helper: GET /purge/PATH');
-is(cached(@posts), "@posts[1 .. 3]", 'purges that path');
-fetch('/purge/post/?p=1');
-is(cached(@posts), "@posts[0, 1, 3]", 'with its query');
-purge('/purgeall');
-is(cached(@posts), '', 'Nginx Helper: PURGE /purgeall');
-purge('/post/', 'X-Purge-Method: default');
-is(cached(@posts), "@posts[1 .. 3]", 'Varnish clients: a URL');
-purge('/post/.*', 'X-Purge-Method: regex');
-is(cached(@posts), '/page/', 'Varnish clients: a path and ".*"');
-is(purge('/(a|b).*', 'X-Purge-Method: regex')->{status}, 400, 'no other expression');

@@ -16,7 +16,8 @@ our @EXPORT = qw(start_origin purge get warm cached);
 
 # Each body is the number of requests for its target so far, or the file `version` if there is one.
 # The request steers the rest: X-Reply holds header lines parted by "|", X-Status the status, and
-# X-Hold the name of a file to wait for. With X-Etag it answers a matching If-None-Match with 304.
+# X-Hold the name of a file to wait for. With X-Etag it answers a matching If-None-Match with 304;
+# the value "body" stands for the body.
 sub start_origin {
 	my ($t, $number) = @_;
 	my ($dir, $origin) = $t->testdir;
@@ -31,10 +32,11 @@ sub start_origin {
 		my @lines = (split(/\|/, $header{'x-reply'} // ''), "X-Method: $request->{method}");
 		push @lines, "X-Asked-Revision: $header{'x-revision'}" if defined $header{'x-revision'};
 		if (my $etag = $header{'x-etag'}) {
+			$etag = $body if $etag eq 'body';
 			push @lines, "ETag: \"$etag\"";
 			return reply(304, \@lines) if ($header{'if-none-match'} // '') eq "\"$etag\"";
 		}
-		return ranged($request, \@lines, $body x 40) if $header{range};
+		return ranged($request, \@lines, $body x 40) if $header{range} && !$header{'x-status'};
 		return reply($header{'x-status'} // 200, \@lines, $body);
 	});
 }
