@@ -12,7 +12,7 @@ use Purging;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(53);
+my $t = new_test()->plan(55);
 $t->write_file_expand('nginx.conf', <<'CONF');
 %%TEST_GLOBALS%%
 daemon off;
@@ -130,6 +130,13 @@ for my $target (qw(/if/a?x=1 /try/a)) {
 	purge($target);
 	is(get($target), 'MISS 2', "a purge of $target");
 }
+
+warm('/long?' . 'x' x 900);
+purge('/long?' . 'x' x 900, { host => 'LocalHost.:80' });
+is(get('/long?' . 'x' x 900), 'MISS 2', 'a long query, and the host as nginx spells it');
+http("GET /nameless HTTP/1.0\n\n");
+http("PURGE /nameless HTTP/1.0\n\n");
+like(http("GET /nameless HTTP/1.0\n\n"), qr/MISS.*2$/s, 'a request with no host');
 
 is(purge('/off/a')->{headers}{'x-method'}, 'PURGE', 'without a ledger PURGE goes to the origin');
 is(purge('/passed/a')->{headers}{'x-method'}, 'PURGE', 'as with cache_purge_methods off');

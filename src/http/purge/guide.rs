@@ -1,5 +1,7 @@
 //! The hit path: checks entries against the ledger, gives `$cache_revision` and hides tags.
 
+use smallvec::SmallVec;
+
 use super::Purge;
 use super::zone::{Count, Zone};
 use crate::nginx::cache::{CacheStatus, Stamp};
@@ -15,6 +17,7 @@ use crate::policy::ledger::tags::Syntax;
 pub struct Checker {
     pub zone: &'static Zone,
     pub key: Template,
+    pub has_default_key: bool,
 }
 
 /// A request's `$cache_revision`, which must not change once it has been read.
@@ -35,26 +38,43 @@ impl Checker {
         let Some(checker) = request.location::<Purge>().checker() else { return Ok(Some(b"0")) };
         let memo = match request.state::<Purge>() {
             Some(memo) if std::ptr::eq(memo.checker, checker) => memo,
-            _ => request.set_state::<Purge>(checker.recall(request)?)?,
+            _ => request.set_state::<Purge>(
+                checker.with_key(request, |key| checker.recall(request, key))?,
+            )?,
         };
         Ok(Some(&memo.digits[..memo.length]))
     }
 
-    fn recall(&'static self, request: &Request) -> Result<Memo> {
-        let key = Key::new(self.key.evaluate(request)?);
+    /// The default key is taken from the request itself: evaluating it costs more than the check.
+    #[inline]
+    fn with_key<T>(&self, request: &Request, then: impl FnOnce(&Key) -> T) -> Result<T> {
+        let (host, uri, args) = (request.host(), request.uri(), request.args());
+        let mut joined = SmallVec::<[u8; 256]>::new();
+        let parts_as_usual = !matches!(host, [] | [.., b':']) && uri.starts_with(b"/");
+        Ok(then(&if !self.has_default_key || !parts_as_usual {
+            Key::new(self.key.evaluate(request)?)
+        } else if args.is_empty() {
+            Key::of(host, uri)
+        } else {
+            [uri, b"?", args].iter().for_each(|part| joined.extend_from_slice(part));
+            Key::of(host, &joined)
+        }))
+    }
+
+    fn recall(&'static self, request: &Request, key: &Key) -> Memo {
         let turn = key.turn();
         // All the slices of one download have its revision.
         let inherited = request.main_request().state::<Purge>();
         if let Some(memo) = inherited.filter(|it| std::ptr::eq(it.checker, self) && it.turn == turn)
         {
-            return Ok(*memo);
+            return *memo;
         }
         let ledger = self.zone.ledger();
         let (stamp, mut buffer) = (ledger.stamp(), itoa::Buffer::new());
-        let text = buffer.format(ledger.revision(&key, worker::unix_millis())).as_bytes();
+        let text = buffer.format(ledger.revision(key, worker::unix_millis())).as_bytes();
         let mut digits = [0; 20];
         digits[..text.len()].copy_from_slice(text);
-        Ok(Memo { checker: self, turn, stamp, digits, length: text.len() })
+        Memo { checker: self, turn, stamp, digits, length: text.len() }
     }
 }
 
@@ -72,11 +92,11 @@ impl Guide for Checker {
     fn freshness(&self, request: &Request, stamp: Stamp, response: Option<&Response>) -> Freshness {
         let (ledger, now) = (self.zone.ledger(), worker::unix_millis());
         let standing = ledger.glance(stamp.0, now).unwrap_or_else(|| {
-            let Ok(key) = self.key.evaluate(request) else { return Standing::Purged };
             let headers = response.into_iter().flat_map(|response| response.headers().iter());
             let renewed = request.cache_status() == Some(CacheStatus::Revalidated);
             let occasion = if renewed { Occasion::Renewal } else { Occasion::Use };
-            ledger.judge(&Key::new(key), stamp.0, headers, occasion, now)
+            self.with_key(request, |key| ledger.judge(key, stamp.0, headers, occasion, now))
+                .unwrap_or(Standing::Purged)
         });
         match standing {
             Standing::Current => Freshness::Current,

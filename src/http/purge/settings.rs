@@ -123,7 +123,8 @@ pub(super) fn revision(conf: &mut Conf) -> ConfResult {
             let cure = "leave it to the cache's own key";
             return Err(format!("a purge could not match a key with \"${name}\", {cure}").into());
         }
-        let checker = Checker { zone: Zone::named(conf, words[0])?, key: conf.template(key)? };
+        let (zone, has_default_key) = (Zone::named(conf, words[0])?, key.0 == DEFAULT_KEY.0);
+        let checker = Checker { zone, key: conf.template(key)?, has_default_key };
         Some(conf.keep(checker)?)
     };
     conf.location::<Purge>().checker = Some(checker);

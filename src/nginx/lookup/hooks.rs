@@ -290,6 +290,9 @@ impl Lookup {
         if let (Verdict::Refetch, Some(entry)) = (verdict, request.cache_entry()) {
             self.removals.set(self.removals.get() + 1);
             entry.discard();
+            // SAFETY: a plain field of the entry. Above 1 it keeps the emptied node in the zone.
+            // Without a node, a cold zone would find the removed file again in `open_file_cache`.
+            unsafe { (*entry.1).min_uses = 2 };
         }
     }
 

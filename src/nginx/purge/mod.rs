@@ -1,5 +1,5 @@
 //! What purging needs from nginx and the system: a way to wake the event loop, locks on the state
-//! file, a place for that file, and the client's address.
+//! file, a place for that file, and the client's host and address.
 
 pub mod bell;
 pub mod locks;
@@ -35,6 +35,13 @@ impl Conf {
 }
 
 impl Request {
+    /// `$host`, where the client named one.
+    #[inline]
+    pub fn host(&self) -> &[u8] {
+        // SAFETY: the name lives as long as the request.
+        unsafe { bytes(self.fields().headers_in.server) }
+    }
+
     /// The client's address, as `real_ip_header` may have set it; `None` on a unix socket.
     pub fn client_address(&self) -> Option<IpAddr> {
         // SAFETY: a request has a connection, whose address is as large as its family says.

@@ -70,6 +70,12 @@ impl<'a> Key<'a> {
     #[inline]
     pub fn new(key: &'a [u8]) -> Self {
         let (site, path) = split(key);
+        Self::of(site, path)
+    }
+
+    /// From the parts that `split` would give.
+    #[inline]
+    pub fn of(site: &[u8], path: &'a [u8]) -> Self {
         Self { path, site_hash: xxh3_64(site), path_hash: xxh3_64(path) }
     }
 
