@@ -18,7 +18,12 @@ use Time::HiRes 'time';
 my $t = new_test()->plan(35);
 $t->write_file('error.log', '');
 start_origin($t, 8081);
-my $redis = RedisServer->start($t, 8379);
+
+# The nodes log in as the user that the manual gives.
+open my $page, '<', "$Director::ROOT/docs/purge-cluster.md" or die "cannot read the page: $!";
+my @user = map { /^ACL SETUSER (.*)/ ? split ' ', $1 : () } <$page>;
+my $redis = RedisServer->start($t, 8379, arguments => ['--user', @user]);
+$t->write_file('password', 'secret');
 my $stream = 'cache-director:purges:site';
 
 sub node {
@@ -26,7 +31,7 @@ sub node {
 	return Node->new($t, $name, $number, <<"CONF");
 proxy_cache_path %%NODE%%/cache keys_zone=cache:1m;
 cache_revision_zone site:1m redis=bus backlog=700;
-cache_redis bus 127.0.0.1:8379 timeout=3s;
+cache_redis bus 127.0.0.1:8379 timeout=3s user=nginx password_file=%%TESTDIR%%/password;
 large_client_header_buffers 4 64k;
 server {
     listen 127.0.0.1:$number;

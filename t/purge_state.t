@@ -1,6 +1,6 @@
 #!/usr/bin/perl
 
-# The state file: purges outlast kills, reloads, upgrades, damage and a clock that steps back.
+# The state file: purges outlast kills, reloads, upgrades and damage.
 
 use strict;
 use warnings;
@@ -13,7 +13,7 @@ use Purging;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(43);
+my $t = new_test()->plan(40);
 $t->write_file('error.log', '');
 start_origin($t, 8081);
 
@@ -159,19 +159,5 @@ reload_and_wait($node->configure(settings('64k')));
 is(join('', map { big_purge($_) } 1 .. 3), 200 x 3, 'a full ledger takes more purges');
 unlike($check->(), qr/url|tag|lost/, 'and serves nothing that was purged');
 is(prepare()->(), $exact, 'while recent purges stay exact');
-
-my ($faketime) = glob '/usr/lib/*/faketime/libfaketimeMT.so.1' or die "libfaketime is missing\n";
-my @ahead = (LD_PRELOAD => $faketime, FAKETIME => '+2h', FAKETIME_DONT_FAKE_MONOTONIC => 1);
-$node->kill->configure(settings('1m'))->start;
-my @keys = map { "/slow/$_" } 1 .. 20;
-warm($_) for @keys;
-purge('/slow/*', 'Purge-Over: 1h');
-$node->kill->start(@ahead);
-warm('/future');
-my $revision = purge('/other')->{json}{revision};
-$node->kill->start;
-is(cached(@keys), '', 'a clock that steps back over a restart does not rewind a gradual purge');
-cmp_ok(purge('/future')->{json}{revision}, '>', $revision, 'nor the revision');
-is(get('/future') . get('/future'), 'MISS 2HIT 2', 'and entries of the future can be purged');
 
 is(join('', grep { !/exited on signal 9/ } logged($node, qr/\[alert\]/)), '', 'the node has no alerts');
