@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """series_pass beside the same cache written in Lua (series.lua), and beside `return 200`.
 
 Needs redis-server, libnginx-mod-http-lua, lua-nginx-redis and lua-cjson. Redis shares a core with
@@ -180,12 +179,13 @@ def main() -> None:
 
         ask("EVAL", PRODUCER, 0, EPOCH, EPOCH + WEEK - 1)
         http = HTTP.replace("@REDIS@", str(port)).replace("@LUA@", str(rig.ROOT / "bench/series.lua"))
-        with rig.nginx(http.replace("@RECORD@", f"[{ask('ZRANGE', 'metrics', 0, 0).strip()}]"), main=lua) as server:
+        http = http.replace("@RECORD@", f"[{ask('ZRANGE', 'metrics', 0, 0).strip()}]")
+        with rig.nginx(http, main=lua) as server:
             for workload in workloads():
                 # Records for the present, written ahead in place of a running producer.
                 now = int(time.time())
                 ask("ZREMRANGEBYSCORE", "metrics", EPOCH + WEEK, "+inf")
-                ask("EVAL", PRODUCER, 0, now - 20, now + 20 + 3 * rig.ROUNDS * rig.SECONDS)
+                ask("EVAL", PRODUCER, 0, now - 20, now + 20 + 2 * rig.ROUNDS * rig.SECONDS)
                 compare(server, workload)
 
 

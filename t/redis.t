@@ -106,9 +106,9 @@ is(fetch(range('/plain/set', 99, 99))->{body}, members(99, 99), 'it reconnects a
 ok(logged($t, qr/Redis "plain" answers again/), 'and says so');
 
 $t->write_file('answer', "*2\r\n\$2\r\n{}\r\n\$10\r\n@{[ EPOCH ]}\r\n");
-is(fetch(range('/fake/set', 0, 0))->{body}, '[{}]', 'a reply in single bytes');
 $t->write_file('hang-up', '');
 is(fetch(range('/fake/again', 0, 0))->{body}, '[{}]', 'a query whose connection is lost is repeated');
+is(fetch(range('/fake/set', 0, 0))->{body}, '[{}]', 'a reply in single bytes');
 $t->write_file('answer', "*2\r\n\$2\r\n{}\r\n");
 fails('/fake/set', qr/^502 .*connection was lost/, 'half a reply');
 $t->write_file('answer', "HTTP/1.1 400 Bad Request\r\n");

@@ -55,7 +55,8 @@ sub hold_queries { $redis->command('CLIENT', 'PAUSE', $_[0]) }
 my @replies;
 is(queries_during(sub { hold_queries(300); @replies = map { read_body($_) } crowd('/s/a', 0, 7199) },
 	$redis), 2, 'a crowd causes one query for each block');
-is(scalar(grep { $_->{body} eq members(0, 7199) } @replies), 30, 'and all are answered');
+my $hours = members(0, 7199);
+is(scalar(grep { $_->{body} eq $hours } @replies), 30, 'and all are answered');
 cmp_ok(scalar(keys %{ { map { $_->{headers}{'x-worker'} => 1 } @replies } }), '>', 1, 'by several workers');
 is(queries_during(sub { body('/s/a', $_ * 71, $_ * 97) for 1 .. 70 }, $redis), 0,
 	'any interval inside them is warm');
