@@ -26,10 +26,10 @@ events {}
 http {
     %%TEST_GLOBALS_HTTP%%
     proxy_cache_path %%TESTDIR%%/cache keys_zone=files:1m;
-    upstream store.test {
+    upstream store.test { server 127.0.0.1:8082; keepalive 2; }
+    upstream pair.test {
         server 127.0.0.1:8082 max_fails=0;
         server 127.0.0.1:8083 backup;
-        keepalive 2;
     }
     proxy_http_version VERSION;
     proxy_set_header Connection "";
@@ -38,7 +38,7 @@ http {
     proxy_cache_valid any 1h;
     server {
         listen 127.0.0.1:8080;
-        remote_redirect_allow http://store.test;
+        remote_redirect_allow http://store.test http://pair.test;
         location /plain { remote_redirect @plain; proxy_http_version 1.1; proxy_pass http://127.0.0.1:8081; }
         location /direct { remote_redirect @direct; proxy_http_version 1.1; proxy_pass http://127.0.0.1:8081; }
         location /cached { remote_redirect @cached; proxy_http_version 1.1; proxy_pass http://127.0.0.1:8081; }
@@ -68,8 +68,8 @@ for my $at (qw(/plain /direct /cached)) {
 		headers => ['Cookie: mine']);
 	like $reply->{body}, qr{^HTTP/\Q$version\E\S* GET /echo$at%2F\?a=%2B \[\]$}, "$at: the next request is sound";
 	unlike $reply->{head}, qr/amz/i, "$at: and so are its headers";
-	ok download('http://store.test/busy', at => $at)->{body} eq $file, "$at: the next server's file is whole";
+	ok download('http://pair.test/busy', at => $at)->{body} eq $file, "$at: the next server's file is whole";
 	is download('http://store.test/denied', at => $at, method => 'HEAD')->{status}, 403, "$at: an error for HEAD";
-	is download('http://store.test/busy', at => $at, method => 'HEAD')->{headers}{'content-length'}, length $file,
+	is download('http://pair.test/busy', at => $at, method => 'HEAD')->{headers}{'content-length'}, length $file,
 		"$at: the next server's length";
 }

@@ -128,5 +128,5 @@ fn classify(request: &Request, settings: &'static Settings) -> Visitor {
 /// Compares a header's name, which holds no control character, with one of letters and hyphens.
 #[inline]
 fn is<const N: usize>(name: &[u8], lower_case: &[u8; N]) -> bool {
-    <[u8; N]>::try_from(name).is_ok_and(|name| name.map(|byte| byte | 0x20) == *lower_case)
+    name.len() == N && name.iter().zip(lower_case).all(|(byte, lower)| byte | 0x20 == *lower)
 }

@@ -5,9 +5,9 @@
 
 use std::sync::LazyLock;
 
-use aho_corasick::automaton::Automaton;
+use aho_corasick::automaton::{Automaton, StateID};
 use aho_corasick::dfa::DFA;
-use aho_corasick::{Input, MatchKind};
+use aho_corasick::{Anchored, MatchKind};
 
 use super::rules::{self, Kind, Rule};
 
@@ -21,6 +21,7 @@ pub enum Agent<'a> {
 /// The built-in rules, compiled.
 pub struct BuiltIn {
     automaton: DFA,
+    start: StateID,
     rules: Vec<Rule>,
 }
 
@@ -88,25 +89,44 @@ impl BuiltIn {
             .prefilter(false)
             .build(rules.iter().map(|rule| rule.text))
             .expect("the built-in rules are far below the automaton's limits");
-        Self { automaton, rules }
+        let start = automaton.start_state(Anchored::No).expect("it is built unanchored");
+        Self { automaton, start, rules }
     }
 
     pub fn judge(&self, agent: &[u8]) -> Agent<'static> {
         let mut seen = Evidence::default();
-        let mut input = Input::new(agent);
-        while let Ok(Some(found)) = self.automaton.try_find(&input) {
-            let (rule, start, end) = (&self.rules[found.pattern()], found.start(), found.end());
+        let mut from = 0;
+        while let Some((rule, length)) = self.find(&agent[from..]) {
+            let end = from + length;
+            let start = end - rule.text.len();
             if !rule.fits(agent, start, end) {
-                input.set_start(start + 1);
+                from = start + 1;
                 continue;
             }
-            input.set_start(end);
+            from = end;
             if rule.kind == Kind::Name {
                 return Agent::Bot(rule.text.trim_end_matches('/'));
             }
             seen.add(rule.kind, agent, start, end);
         }
         if seen.is_human() { Agent::Human } else { Agent::Bot("") }
+    }
+
+    /// The first rule in the text, and where it ends. With a loop of its own for the bytes that
+    /// match nothing, this takes about half the instructions of the crate's search.
+    #[inline(never)]
+    fn find(&self, text: &[u8]) -> Option<(&Rule, usize)> {
+        let (automaton, mut bytes) = (&self.automaton, text.iter());
+        let (mut state, mut found) = (self.start, None);
+        // Without a prefilter, a special state is either dead or a match.
+        while bytes.any(|&byte| {
+            state = automaton.next_state(Anchored::No, state, byte);
+            automaton.is_special(state)
+        }) && !automaton.is_dead(state)
+        {
+            found = Some((state, text.len() - bytes.len()));
+        }
+        found.map(|(state, end)| (&self.rules[automaton.match_pattern(state, 0)], end))
     }
 }
 

@@ -16,11 +16,13 @@ pub struct Names {
     names: Vec<Name>,
     /// The bytes that a name can begin with, which rule out most others at a glance.
     initials: [bool; 256],
+    /// The lengths that a name can have, as `length_bit`s.
+    lengths: u64,
 }
 
 impl Default for Names {
     fn default() -> Self {
-        Self { names: Vec::new(), initials: [false; 256] }
+        Self { names: Vec::new(), initials: [false; 256], lengths: 0 }
     }
 }
 
@@ -44,6 +46,8 @@ impl Names {
             }
             None => self.initials.fill(true),
         }
+        let bit = length_bit(text);
+        self.lengths |= if is_prefix { !(bit - 1) } else { bit };
         self.names.push(Name { text: text.into(), is_prefix });
         Ok(())
     }
@@ -55,7 +59,8 @@ impl Names {
 
     #[inline]
     pub fn contains(&self, name: &[u8]) -> bool {
-        self.may_begin(name)
+        self.lengths & length_bit(name) != 0
+            && self.may_begin(name)
             && self.names.iter().any(|it| {
                 let part = if it.is_prefix { name.get(..it.text.len()) } else { Some(name) };
                 part.is_some_and(|part| part.eq_ignore_ascii_case(&it.text))
@@ -84,4 +89,10 @@ impl Names {
         let value = &rest[..memchr::memchr(b';', rest).unwrap_or(rest.len())];
         !matches!(value.trim_ascii(), b"" | b"\"\"")
     }
+}
+
+/// One bit for each length; the longest names share the last.
+#[inline]
+fn length_bit(name: &[u8]) -> u64 {
+    1 << name.len().min(63)
 }

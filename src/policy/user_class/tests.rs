@@ -73,6 +73,19 @@ fn cookies_match_by_whole_name_and_need_a_value() {
 }
 
 #[test]
+fn names_of_any_length_match() {
+    for length in 1..100 {
+        let name = "n".repeat(length);
+        let (whole, prefix) = (names(&[&name]), names(&[&format!("{name}*")]));
+        for other in 1..100 {
+            let text = vec![b'N'; other];
+            assert_eq!(whole.contains(&text), other == length);
+            assert_eq!(prefix.contains(&text), other >= length);
+        }
+    }
+}
+
+#[test]
 fn bad_names_are_refused() {
     for name in ["", "a*b", "a=1", "a b", "a,b", "**", "$cookie_a", "X-Key:"] {
         assert_eq!(Names::default().add(name.as_bytes()), Err(NameError), "{name}");
