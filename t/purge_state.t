@@ -91,10 +91,13 @@ is(get('/late'), 'MISS 2', 'which the new workers have by then');
 my $old = $node->configure(settings('1m', 'listen 127.0.0.1:8082;'))->upgrade;
 is($check->(), $exact, 'a binary upgrade');
 my $new = { port => 8082 };
-warm('/shared');
-is(scalar(grep { purge('/shared'); get('/shared', $new) =~ /^MISS/ } 1 .. 20), 20,
+get('/shared');
+
+# The bodies alone: a master that finds a file which the other one stored may report BYPASS.
+sub refetched { get(@_) =~ s/^\w+ //r }
+is(join(' ', map { purge('/shared'); refetched('/shared', $new) } 2 .. 21), "@{[ 2 .. 21 ]}",
 	'the new master sees the purges of either');
-is(scalar(grep { purge('/shared', $new); get('/shared') =~ /^MISS/ } 1 .. 20), 20,
+is(join(' ', map { purge('/shared', $new); refetched('/shared') } 22 .. 41), "@{[ 22 .. 41 ]}",
 	'and either sees those of the new one');
 $check = prepare();
 is(join('', map { big_purge('both') } 1 .. 30), 200 x 30, 'they share the file as it is compacted');
