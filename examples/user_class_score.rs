@@ -3,8 +3,8 @@
 //! usage: cargo run --release --example user_class_score -- FOLDER [--mistakes]
 //!
 //! FOLDER holds bots.txt and humans.txt, one agent a line.
-//! Lines with an even CRC-32 are for tuning and the rest are held out, so `--mistakes` lists only
-//! the former.
+//! The quarter of the lines whose CRC-32 is 3 modulo 4 is held out, so `--mistakes` lists only the
+//! rest.
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -36,7 +36,7 @@ fn score(name: &str, text: &[u8], are_bots: bool, list_mistakes: bool) {
     let is_bot = |agent: &[u8]| BuiltIn::get().judge(agent) != Agent::Human;
     let agents =
         text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).filter(|it| !it.is_empty());
-    let (tuning, held_out): (Vec<_>, Vec<_>) = agents.partition(|it| crc32fast::hash(it) & 1 == 0);
+    let (tuning, held_out): (Vec<_>, Vec<_>) = agents.partition(|it| crc32fast::hash(it) % 4 != 3);
     if list_mistakes {
         for agent in tuning.iter().filter(|agent| is_bot(agent) != are_bots) {
             println!("{name}: {}", String::from_utf8_lossy(agent));
