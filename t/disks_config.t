@@ -14,7 +14,7 @@ use Origin;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(31);
+my $t = new_test()->plan(32);
 my $zones = cache_paths($t, qw(d1 d2));
 symlink $t->testdir . '/d1', $t->testdir . '/link';
 
@@ -47,6 +47,9 @@ for (
 	refuses($t, $zones . $_->[0], $_->[1], $_->[0]);
 }
 
+like(check_config($t, "cache_disks p { disk d1 ready=d1/cache.ok; } $zones"),
+	qr/\A[^\[]*\[warn\] the ready file .* is missing[^\[]*successful/, 'warns of a missing ready file');
+$t->write_file('d1/cache.ok', '');
 unlike(check_config($t, "cache_disk_select p \$uri; cache_disks p { disk d1 ready=d1/cache.ok; } $zones"),
 	qr/warn|emerg/, 'a pool and its zones may be declared later');
 like(check_config($t, 'proxy_cache_path plain keys_zone=z:1m; cache_disks p { disk z; }'),

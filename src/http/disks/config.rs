@@ -8,7 +8,7 @@ use super::{Count, Disk, Disks, MAX_DISKS, Pool, ProbeSettings, Selection, probe
 use crate::nginx::cache::Zone;
 use crate::nginx::conf::Word;
 use crate::nginx::shared::Contents;
-use crate::nginx::{Conf, ConfResult};
+use crate::nginx::{Conf, ConfResult, worker};
 use crate::policy::health::{self, Condition, Health};
 use crate::policy::placement::{MAX_WEIGHT, Member};
 
@@ -82,7 +82,7 @@ fn read_disk(conf: &mut Conf, pool: Word, others: &[Disk]) -> ConfResult<Disk> {
         if contents == Contents::Fresh {
             Health(words).start(probe::unix_seconds());
         }
-        if flag.as_ref().is_some_and(|flag| !flag.exists())
+        if flag.as_ref().is_some_and(|flag| !worker::is_checking() && !flag.exists())
             && Health(words).change(|_| true, Condition::NotReady, probe::unix_seconds())
         {
             probe::announce(&label, Condition::NotReady, None);
@@ -172,6 +172,12 @@ fn resolve_disk(conf: &Conf, disk: &Disk, zones: &[Zone]) -> ConfResult {
              put it beside that folder",
             cache.path()
         )));
+    }
+    if let Some(ready) = disk.ready.as_ref().filter(|it| worker::is_checking() && !it.exists()) {
+        conf.warn(
+            disk.place,
+            format_args!("the ready file {ready:?} is missing, create it to use disk \"{name}\""),
+        );
     }
     if zone.uses_temp_path() {
         conf.warn(
