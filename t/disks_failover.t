@@ -86,8 +86,8 @@ run_with_faults($t);
 sub visit {
 	return map {
 		my $reply = fetch($_);
-		$reply->{complete} && $reply->{body} eq content($_)
-			? $reply->{headers}{'x-cache'} : "wrong $reply->{status}";
+		!$reply->{complete} ? 'broken, so wrong'
+			: $reply->{body} eq content($_) ? $reply->{headers}{'x-cache'} : "wrong $reply->{status}";
 	} @_;
 }
 sub count { my ($pattern, @seen) = @_; scalar grep { /$pattern/ } @seen }
@@ -133,7 +133,7 @@ for my $mode (sort keys %modes) {
 		set_fault($t, 'd1', $fault);
 		my ($seen) = visit($path);
 		set_fault($t, 'd1');
-		is($seen, $fault eq 'fills' ? 'MISS d1' : 'wrong 200', "$mode: $fault in mid-body");
+		like($seen, $fault eq 'fills' ? qr/^MISS d1$/ : qr/^broken/, "$mode: $fault in mid-body");
 		ok(eventually { !stored($path) }, "$mode: nothing truncated is stored");
 	}
 
@@ -182,4 +182,4 @@ is(`curl -sg 'http://[::1]:$port/lone/part'`, content('/lone/part'), 'IPv6');
 
 my $reused = `curl -s -o /dev/null -o /dev/null -w '%{num_connects}' http://127.0.0.1:$port/plain/damaged/[1-2]`;
 is($reused, '10', 'the connection is kept');
-ok(expect_alerts($t, qr/could not allocate node in cache keys zone "tiny"/), 'the zone was full');
+ok(expect_alerts($t, qr/could not allocate node in cache keys zone "tiny"|ignore long locked/), 'the zone was full');

@@ -1,7 +1,8 @@
 //! The anchor's header made the response's, and the bodies of all slices handed to the download.
 
 use super::download::Download;
-use super::{Anchor, Fetch, Role, Slice};
+use super::{Anchor, Fetch, Found, Role, Slice};
+use crate::nginx::cache::CacheStatus;
 use crate::nginx::filter::{Chain, HeaderFilter, NextBody, NextHeader};
 use crate::nginx::{Code, Feature, Request, Result};
 use crate::policy::slice::plan::{Plan, content_range};
@@ -40,11 +41,19 @@ fn anchor_header(
     if let Some(plan) = anchor.plan.take()
         && !code.is_failure()
         && !request.is_header_only()
+        && !is_all_of_it(request, &found, &plan)
     {
         let download = Download::start(request, fetch.settings, found, plan)?;
         anchor.download.get_or_init(|| download);
     }
     Ok(code)
+}
+
+/// Whether the anchor's cached body is the response's as it stands, as a small file's is.
+fn is_all_of_it(request: &Request, found: &Found, plan: &Plan) -> bool {
+    request.cache_status() == Some(CacheStatus::Hit)
+        && found.is_measured
+        && plan.is_only(&found.span)
 }
 
 #[inline]

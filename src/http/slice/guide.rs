@@ -1,5 +1,7 @@
 //! Judging each answer to a slice request, before any of it is stored or sent.
 
+use smallvec::SmallVec;
+
 use super::config::Omission;
 use super::download::Piece;
 use super::filters::selection;
@@ -30,8 +32,10 @@ impl Guide for Slicing {
     fn keyed(&self, request: &Request, entry: Entry) -> Verdict {
         let Some(fetch) = request.state::<Slice>() else { return Verdict::Proceed };
         let Some(start) = fetch.start.get() else { return Verdict::Proceed };
-        let (key, range) = (entry.key().collect::<Vec<_>>().concat(), fetch.range());
-        let file = match memchr::memmem::rfind(&key, range.as_bytes()) {
+        let (mut key, range) = (SmallVec::<[u8; 256]>::new(), fetch.range.borrow());
+        entry.key().for_each(|piece| key.extend_from_slice(piece));
+        let at_end = key.strip_suffix(range.as_bytes()).map(<[u8]>::len);
+        let file = match at_end.or_else(|| memchr::memmem::rfind(&key, range.as_bytes())) {
             Some(at) => FileId::new(&key[..at], &key[at + range.len()..]),
             None => {
                 fetch.settings.warn(request, Omission::Key);
@@ -42,6 +46,7 @@ impl Guide for Slicing {
             }
         };
         fetch.file.set(file);
+        drop(range);
 
         match &fetch.role {
             Role::Anchor(anchor) if facts(request).holds(file, Fact::Unsliced) => {
@@ -72,7 +77,7 @@ impl Guide for Slicing {
         let case = Case { request, response, fetch, answer };
         if matches!(case.answer, Answer::Whole { .. } | Answer::Wrong(_))
             && !response.is_cached()
-            && !response.asked_with(fetch.range().as_bytes())
+            && !response.asked_with(fetch.range.borrow().as_bytes())
         {
             fetch.settings.warn(request, Omission::RangeHeader);
         }
@@ -97,7 +102,7 @@ impl Guide for Slicing {
 impl Anchor {
     fn move_to(&self, fetch: &Fetch, start: Option<u64>) -> Verdict {
         self.moved.set(true);
-        fetch.start.set(start);
+        fetch.aim(start);
         Verdict::Retry
     }
 }
@@ -280,7 +285,7 @@ impl Case<'_> {
             Answer::Wrong(flaw) => flaw.to_string(),
             _ => format!("it is not that slice, and has status {}", self.response.status()),
         };
-        let range = self.fetch.range();
+        let range = self.fetch.range.borrow();
         self.request
             .log()
             .error(format_args!("refused the origin's answer to \"{range}\": {cause}"));

@@ -51,6 +51,8 @@ pub struct Fetch {
     role: Role,
     /// Where the slice begins; `None` while the file is asked for without a range.
     start: Cell<Option<u64>>,
+    /// `$slice_range`.
+    range: RefCell<String>,
     /// Known once the cache key is.
     file: Cell<FileId>,
     /// What the answer held, once it has been accepted.
@@ -97,13 +99,15 @@ enum Count {
 
 impl Fetch {
     fn new(settings: &'static Settings, role: Role, start: Option<u64>) -> Self {
-        Self {
-            settings,
-            role,
-            start: Cell::new(start),
-            file: Cell::default(),
-            found: RefCell::default(),
-        }
+        let (range, file, found) = Default::default();
+        let fetch = Self { settings, role, start: Cell::default(), range, file, found };
+        fetch.aim(start);
+        fetch
+    }
+
+    fn aim(&self, start: Option<u64>) {
+        self.start.set(start);
+        self.range.replace(start.map(|it| slice_range(it, self.settings.size)).unwrap_or_default());
     }
 
     /// The request's slice, if it is one that gets sliced.
@@ -128,16 +132,11 @@ impl Fetch {
         };
         request.set_state::<Slice>(fetch).map(Some)
     }
-
-    /// `$slice_range`.
-    fn range(&self) -> String {
-        self.start.get().map(|start| slice_range(start, self.settings.size)).unwrap_or_default()
-    }
 }
 
 fn slice_range_variable(request: &Request) -> Result<Option<&[u8]>> {
     match Fetch::of(request)? {
-        Some(fetch) => request.pool().copy(fetch.range().as_bytes()).map(Some),
+        Some(fetch) => request.pool().copy(fetch.range.borrow().as_bytes()).map(Some),
         // Only where `cache_slice` is off is the variable stock `slice`'s.
         None => Ok(request.location::<Slice>().settings.flatten().map(|_| &b""[..])),
     }

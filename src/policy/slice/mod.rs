@@ -13,19 +13,30 @@ pub const MAX_OFFSET: u64 = i64::MAX as u64;
 
 /// The `Range` value that asks for the slice at `start`, spelled as stock nginx spells it.
 pub fn slice_range(start: u64, size: u64) -> String {
-    format!("bytes={start}-{}", start.saturating_add(size - 1).min(MAX_OFFSET))
+    spell(&[("bytes=", start), ("-", start.saturating_add(size - 1).min(MAX_OFFSET))])
+}
+
+/// Numbers, each after its text. `format!` would take a tenth of a small hit's instructions.
+fn spell(parts: &[(&str, u64)]) -> String {
+    let mut text = String::with_capacity(72);
+    for &(before, number) in parts {
+        text.push_str(before);
+        text.push_str(itoa::Buffer::new().format(number));
+    }
+    text
 }
 
 /// A run of digits, or `None` if it is anything else. One too large reads as `u64::MAX`.
 fn number(digits: &[u8]) -> Option<u64> {
     let digits = digits.trim_ascii();
-    let add = |sum: u64, digit: &u8| sum.saturating_mul(10).saturating_add(u64::from(digit - b'0'));
-    (!digits.is_empty() && digits.iter().all(u8::is_ascii_digit))
-        .then(|| digits.iter().fold(0, add))
+    let add = |sum: u64, digit: &u8| {
+        digit.is_ascii_digit().then(|| sum.saturating_mul(10).saturating_add((digit - b'0').into()))
+    };
+    digits.iter().try_fold(0, add).filter(|_| !digits.is_empty())
 }
 
 fn split_once(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
-    memchr::memchr(separator, text).map(|at| (&text[..at], &text[at + 1..]))
+    text.iter().position(|&byte| byte == separator).map(|at| (&text[..at], &text[at + 1..]))
 }
 
 fn strip_unit<'a>(text: &'a [u8], unit: &[u8]) -> Option<&'a [u8]> {

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::Span;
+use super::{Span, spell};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -14,7 +14,7 @@ pub enum Step {
 pub struct Plan(VecDeque<Step>);
 
 pub fn content_range(span: &Span, total: u64) -> String {
-    format!("bytes {}-{}/{total}", span.start, span.end - 1)
+    spell(&[("bytes ", span.start), ("-", span.end - 1), ("/", total)])
 }
 
 impl Plan {
@@ -53,6 +53,10 @@ impl Plan {
 
     pub fn is_done(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn is_only(&self, span: &Span) -> bool {
+        self.0.len() == 1 && self.spans().next() == Some(span)
     }
 
     fn spans(&self) -> impl DoubleEndedIterator<Item = &Span> {
