@@ -1,0 +1,39 @@
+//! A PURGE: the lines are its target, what its key has before and after that, and its headers.
+
+#![no_main]
+
+use cache_director::policy::ledger::check::Standing;
+use cache_director::policy::ledger::entry::{decode_purge, encode_purge};
+use cache_director::policy::ledger::purge::{MAX_OVER, Target};
+use cache_director::policy::ledger::request::{MAX_TAGS, parse};
+use cache_director_fuzz::ledger::{MILLIS, Node};
+use cache_director_fuzz::{headers, lines};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let [target, before, after, rest] = lines(input);
+    let (key, headers) = ([before, target, after].concat(), headers(rest));
+    let outcome = parse(target, &key, headers.iter().copied());
+    let backwards = parse(target, &key, headers.iter().rev().copied());
+    assert_eq!(outcome.is_ok(), backwards.is_ok());
+
+    let Ok(purge) = outcome else { return };
+    assert!(purge.schedule.over <= MAX_OVER);
+    assert_eq!(decode_purge(&encode_purge(&purge)).as_ref(), Some(&purge));
+
+    // It reaches an entry that has the request's own key and tags.
+    let mut tags = Vec::new();
+    if let Target::Tags(names) = &purge.target {
+        assert!((1..=MAX_TAGS).contains(&names.len()));
+        let is_purge = |name: &[u8]| name.to_ascii_lowercase().starts_with(b"xkey-");
+        tags.extend(
+            headers
+                .iter()
+                .map(|it| (if is_purge(it.0) { b"xkey" } else { it.0 }, it.1.trim_ascii())),
+        );
+    }
+    let node = Node::load(Vec::new());
+    let stamp = node.ledger().stamp();
+    node.purge(purge.clone());
+    let standing = node.standing(&key, &tags, stamp, MILLIS + u64::from(purge.schedule.over));
+    assert!(standing == Standing::Purged || purge.soft && standing != Standing::Current);
+});
