@@ -18,7 +18,7 @@ plan skip_all => 'this nginx has no resolve' unless Test::Nginx->new->has_versio
 
 my $t = new_test()->plan(13);
 my $port = port(8081);
-my $listen = join '', map { "listen 127.0.0.$_:$port;" } 1 .. 5;
+my $listen = join '', map { "listen 127.0.0.$_:%%PORT_8081%%;" } 1 .. 5;
 
 $t->write_file_expand('nginx.conf', <<"EOF");
 %%TEST_GLOBALS%%

@@ -14,7 +14,8 @@ use Test::More;
 use Time::HiRes 'time';
 
 my $t = new_test()->plan(21);
-$t->write_file_expand('nginx.conf', <<'CONF');
+my $slice = $t->has_module('slice') ? 'slice' : 'cache_slice';
+$t->write_file_expand('nginx.conf', <<'CONF' =~ s/SLICE/$slice/r);
 %%TEST_GLOBALS%%
 daemon off;
 worker_processes 2;
@@ -60,7 +61,7 @@ http {
             proxy_pass http://127.0.0.1:8081;
         }
         location /stock/ {
-            slice 8;
+            SLICE 8;
             proxy_cache d1;
             proxy_cache_key $uri$slice_range;
             proxy_set_header Range $slice_range;
@@ -133,8 +134,11 @@ for my $kind (qw(sliced stock)) {
 	fetch("/$kind/whole");
 	$t->write_file('version', 'd');
 	purge("/$kind/whole");
-	is(fetch("/$kind/whole", headers => ['Range: bytes=20-'])->{body} . fetch("/$kind/whole")->{body},
-		'd' x 60, "one purge reaches every slice: $kind");
+	SKIP: {
+		skip 'this nginx has no slice module', 1 if $kind eq 'stock' && $slice ne 'slice';
+		is(fetch("/$kind/whole", headers => ['Range: bytes=20-'])->{body} . fetch("/$kind/whole")->{body},
+			'd' x 60, "one purge reaches every slice: $kind");
+	}
 }
 
 fetch('/sliced/tagged', headers => ['X-Reply: Surrogate-Key: film']);

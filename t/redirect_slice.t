@@ -29,7 +29,8 @@ my $store = Origin->start($t, 8082, sub {
 		$request->{path} =~ /brief/ ? 'Cache-Control: max-age=1' : ()], $file);
 });
 
-$t->write_file_expand('nginx.conf', <<'EOF')->run;
+my $slice = $t->has_module('slice') ? 'slice' : 'cache_slice';
+$t->write_file_expand('nginx.conf', <<'EOF' =~ s/SLICE/$slice/r)->run;
 %%TEST_GLOBALS%%
 daemon off;
 events {}
@@ -56,7 +57,7 @@ http {
             proxy_pass $remote_redirect_url;
         }
         location @stock {
-            slice 50000;
+            SLICE 50000;
             proxy_cache d1;
             proxy_set_header Range $slice_range;
             proxy_pass $remote_redirect_url;
@@ -107,7 +108,10 @@ dressed $reply, 'a suffix';
 is get('/past', headers => ['Range: bytes=900000-'])->{status}, 416, 'a range past the end';
 is get('/a%2Bb', headers => ['If-None-Match: "v1"'])->{status}, 304, 'a condition';
 ok get('/posted', method => 'POST', body => 'mine')->{body} eq $file, 'a POST';
-ok get('/stock?sig=1', at => '/stock')->{body} eq $file, 'the stock slice module';
+SKIP: {
+	skip 'this nginx has no slice module', 1 unless $slice eq 'slice';
+	ok get('/stock?sig=1', at => '/stock')->{body} eq $file, 'the stock slice module';
+}
 
 $reply = get('/denied?sig=5ec2e7');
 is "$reply->{status} '$reply->{body}'", "403 ''", 'an error';

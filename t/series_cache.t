@@ -76,7 +76,9 @@ is(fetch(range('/s/c', 0, 9))->{status}, 502, 'so is a cold one');
 ok(eventually { fetch('/s/live')->{status} == 502 }, 'young data is not served for ever');
 $redis->restart;
 is(body('/s/c', 0, 9), members(0, 9), 'the failure was not cached');
-ok(eventually { queries_during { body('/s/b', 0, 59) } $redis }, 'a long block replaces short ones');
+my $asked = $redis->calls('zrevrangebyscore');
+ok(eventually { body('/s/b', 0, 59); $redis->calls('zrevrangebyscore') > $asked },
+	'a long block replaces short ones');
 
 $redis->pause;
 is(scalar(grep { read_body($_)->{status} == 504 } crowd('/hasty/c', 100, 109)), 30,

@@ -82,7 +82,10 @@ cmp_ok(queries_until_stalled(sub { $reply = read_head(send_request(range('/set',
 	'<', 10, 'a client that does not read stops the fetching');
 is(fetch(range('/thin', 5, 6))->{body}, members(5, 6), 'and nobody else');
 ok(read_body($reply)->{complete} && $reply->{body} eq $whole, 'it gets all when it reads');
-cmp_ok(peak_memory() - $before, '<', 0.8 * length $whole, 'the worker never holds the reply');
+SKIP: {
+	skip 'the sanitizer keeps freed memory', 1 if $ENV{CACHE_DIRECTOR_SANITIZED};
+	cmp_ok(peak_memory() - $before, '<', 0.8 * length $whole, 'the worker never holds the reply');
+}
 
 my $output;
 cmp_ok(queries_until_stalled(sub { $output = curl(range('/set', 0, $last)); eof $output }),

@@ -81,6 +81,8 @@ fn token(input: &[u8]) -> Result<Option<(Token<'_>, usize)>, Malformed> {
     };
     let token = match frame {
         _ if !input[..used].ends_with(b"\r\n") => return Err(Malformed::Syntax),
+        // The codec reads "-0" as a length, which `length_line` refuses.
+        RangeFrame::BulkString(_) if input[1] == b'-' => return Err(Malformed::Syntax),
         RangeFrame::Null => Token::Nil,
         RangeFrame::Integer(number) => Token::Integer(number),
         RangeFrame::Error((start, end)) => Token::Error(&input[start..end]),

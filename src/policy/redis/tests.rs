@@ -77,6 +77,13 @@ fn statuses_and_nil_arrays() {
 }
 
 #[test]
+fn a_negative_length_is_refused_however_it_arrives() {
+    for piece in [1, 99] {
+        assert_eq!(decode(b"$-0\r\n\r\n", piece), Err(Malformed::Syntax));
+    }
+}
+
+#[test]
 fn limits_refuse_before_the_rest_arrives() {
     assert_eq!(decode(b"HTTP/1.1 400", 99), Err(Malformed::Syntax));
     assert_eq!(decode(b"$1\r\nabc", 99), Err(Malformed::Syntax));

@@ -57,7 +57,9 @@ pub fn parse_pattern_file(bytes: &[u8]) -> Result<Vec<String>, (usize, PatternEr
     // Besides blanks: the marks left inside joined files, zero-width spaces and DOS's end of file.
     let is_padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\x1a');
     let text = decode(bytes).replace("\r\n", "\n");
-    let lines = text.split(['\n', '\r']).map(|line| without_comment(line.trim_matches(is_padding)));
+    let lines = text.split(['\n', '\r']).map(|line| {
+        without_comment(line.trim_start_matches(is_padding)).trim_end_matches(is_padding)
+    });
     (1..)
         .zip(lines)
         .filter(|(_, line)| !line.is_empty())
@@ -68,7 +70,7 @@ pub fn parse_pattern_file(bytes: &[u8]) -> Result<Vec<String>, (usize, PatternEr
 /// A comment begins with a `#` that starts the line or follows a blank.
 fn without_comment(line: &str) -> &str {
     let mut heads = line.match_indices('#').map(|(index, _)| &line[..index]);
-    heads.find(|head| head.is_empty() || head.ends_with([' ', '\t'])).map_or(line, str::trim_end)
+    heads.find(|head| head.is_empty() || head.ends_with([' ', '\t'])).unwrap_or(line)
 }
 
 /// UTF-16 where a byte-order mark says so, else UTF-8. What is broken becomes U+FFFD.

@@ -157,3 +157,8 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn padding_before_a_comment_is_not_part_of_the_pattern() {
+    assert_eq!(parse_pattern_file("Probe\u{200b} # ours".as_bytes()), Ok(vec!["Probe".into()]));
+}
