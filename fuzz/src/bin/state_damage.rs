@@ -4,7 +4,10 @@
 
 use cache_director_fuzz::ledger::Node;
 
-libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u16, &[u8])>, Option<u16>)| {
+/// Bytes to write over the file, and where.
+type Edit<'a> = (u16, &'a [u8]);
+
+libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit>, Option<u16>)| {
     let (shape, edits, length) = input;
     let node = Node::load(Vec::new());
     let stamp = node.ledger().stamp();

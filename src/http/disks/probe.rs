@@ -151,7 +151,6 @@ fn write_and_sync(folder: &Path, length: u64) -> io::Result<()> {
 fn nameless_file(folder: &Path) -> io::Result<File> {
     let mut options = OpenOptions::new();
     options.write(true).mode(0o600);
-    #[cfg(target_os = "linux")]
     if let Ok(file) = options.clone().custom_flags(libc::O_TMPFILE).open(folder) {
         return Ok(file);
     }

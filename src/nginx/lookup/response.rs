@@ -25,7 +25,6 @@ impl<'r> Response<'r> {
         Self { lookup, request, upstream: request.fields().upstream, cached }
     }
 
-    #[allow(dead_code)]
     pub(in crate::nginx) fn upstream(&self) -> *mut ngx_http_upstream_t {
         self.upstream
     }

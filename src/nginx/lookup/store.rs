@@ -327,7 +327,6 @@ fn no_room(error: &Error, wanted: u64) -> Option<Fault> {
 }
 
 /// Reserves blocks without changing the file's length, which is how nginx knows the body's.
-#[cfg(target_os = "linux")]
 fn allocate(fd: ngx_fd_t, from: u64, length: u64) -> std::io::Result<()> {
     // SAFETY: a system call on a descriptor, with no memory involved.
     match unsafe { libc::fallocate(fd, libc::FALLOC_FL_KEEP_SIZE, from as off_t, length as off_t) }
@@ -335,9 +334,4 @@ fn allocate(fd: ngx_fd_t, from: u64, length: u64) -> std::io::Result<()> {
         0 => Ok(()),
         _ => Err(Error::last_os_error()),
     }
-}
-
-#[cfg(not(target_os = "linux"))]
-fn allocate(_fd: ngx_fd_t, _from: u64, _length: u64) -> std::io::Result<()> {
-    Err(std::io::ErrorKind::Unsupported.into())
 }
