@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
-from dataclasses import dataclass
+import subprocess
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -80,17 +81,22 @@ def scripted() -> Setup:
     )
 
 
-def varnish(stack: contextlib.ExitStack, home: Path, origin: int) -> str:
+def varnish(stack: contextlib.ExitStack, home: Path, origin: int, header: str) -> Callable[[], float]:
     port = rig.free_port()
     command = [*rig.ON_SERVER_CORE, "varnishd", "-F", "-n", f"{home}/varnish", "-T", "none"]
     command += ["-a", f"127.0.0.1:{port}", "-b", f"127.0.0.1:{origin}", "-t", "3600"]
-    stack.enter_context(rig.daemon(command, port))
-    return f"http://127.0.0.1:{port}{TARGET}"
+    manager = stack.enter_context(rig.daemon(command, port, quiet=True))
+    url = f"http://127.0.0.1:{port}{TARGET}"
+    rig.get(url)
+    child = int(subprocess.check_output(["pgrep", "-P", str(manager.pid)]))
+    return partial(rig.efficiency, child, url, "-H", header)
 
 
 def main() -> None:
     setups = {
         "plain proxy_cache": plain(module=False),
+        "the same again, as a control": plain(module=False),
+        "the same with an idle thread pool": replace(plain(module=False), main="thread_pool idle threads=1;"),
         "module loaded, unused": plain(module=True),
         "4 disks, cache_revision, $user_class": directed(4),
         "the same with 40 disks": directed(40),
@@ -120,11 +126,10 @@ def main() -> None:
             name: stack.enter_context(rig.nginx(it.text(origin.port), main=it.main, module=it.module))
             for name, it in setups.items()
         }
-        urls = {name: server.url(TARGET) for name, server in servers.items()}
-        urls["Varnish"] = varnish(stack, origin.dir, origin.port)
         header = f"User-Agent: {AGENT.format(1000)}"
-        cases = {name: partial(rig.wrk, url, "-H", header) for name, url in urls.items()}
-        rig.show("A 1 KiB hit, one core", "req/s", rig.interleave(dict(cases), rig.ROUNDS * 2))
+        cases = {name: server.load(TARGET, "-H", header) for name, server in servers.items()}
+        cases["Varnish"] = varnish(stack, origin.dir, origin.port, header)
+        rig.show("A 1 KiB hit, one core", "req/s", rig.abreast(cases))
         memory = {name: rig.private_memory(it.workers()[0]) for name, it in servers.items()}
         rig.show("The worker's private memory", "MiB", memory)
 

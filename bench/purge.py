@@ -1,8 +1,7 @@
 """Purging: durable purges a second, hits beside a large ledger, and spread through Redis.
 
-usage: python3 bench/purge.py [shape | instructions]
-  shape          misses after an instant and a gradual purge, beside what the model expects
-  instructions   what a hit costs, counted by valgrind
+usage: python3 bench/purge.py [shape]
+  shape   instead, misses after an instant and a gradual purge, beside what the model expects
 
 The state files are in TMPDIR, which must be on a disk for "durable" to mean anything.
 """
@@ -151,8 +150,8 @@ def hits(home: Path) -> None:
         cases: dict[str, Callable[[], float]] = {}
         for number, (name, (zone, urls)) in enumerate(CACHES.items()):
             server = stack.enter_context(loaded(home / f"hits{number}", zone, urls))
-            cases[name] = partial(rig.wrk, server.url("/"), "-s", hot)
-        rig.show("Hits", "req/s", rig.interleave(cases))
+            cases[name] = server.load("/", "-s", hot)
+        rig.show("Hits, one core", "req/s", rig.abreast(cases))
 
 
 def purges(home: Path) -> None:
@@ -228,7 +227,7 @@ def instructions(home: Path) -> None:
 
 
 def main(part: str = "") -> None:
-    parts = {"": [purges, hits, spread], "shape": [shape], "instructions": [instructions]}
+    parts = {"": [purges, hits, instructions, spread], "shape": [shape]}
     if part not in parts:
         sys.exit(__doc__)
     with rig.folder() as home:

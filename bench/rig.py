@@ -13,6 +13,7 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
@@ -54,9 +55,11 @@ def folder() -> Iterator[Path]:
 
 
 @contextlib.contextmanager
-def daemon(command: Sequence[str | Path], port: int) -> Iterator[subprocess.Popen[bytes]]:
+def daemon(
+    command: Sequence[str | Path], port: int, *, quiet: bool = False
+) -> Iterator[subprocess.Popen[bytes]]:
     """Runs a server until the block ends."""
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL if quiet else None)
     try:
         wait_for(port)
         yield process
@@ -77,6 +80,11 @@ class Nginx:
     def workers(self) -> list[int]:
         found = subprocess.check_output(["pgrep", "-P", str(self.pid), "-f", "worker process"])
         return [int(pid) for pid in found.split()]
+
+    def load(self, target: str, *options: str | Path, connections: int = 32) -> Callable[[], float]:
+        """A case for `abreast`."""
+        (worker,) = self.workers()
+        return lambda: efficiency(worker, self.url(target), *options, connections=connections)
 
 
 @contextlib.contextmanager
@@ -170,6 +178,36 @@ def interleave(cases: dict[str, Callable[[], float]], rounds: int = ROUNDS) -> d
         for name, measure in cases.items():
             results[name].append(measure())
     return {name: statistics.median(values) for name, values in results.items()}
+
+
+def cpu_seconds(pid: int) -> float:
+    """The processor time of all a process's threads."""
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
+def efficiency(pid: int, url: str, *options: str | Path, connections: int = 32) -> float:
+    """Requests for each second of the serving process's processor time."""
+    before = cpu_seconds(pid)
+    return wrk(url, *options, connections=connections) * SECONDS / (cpu_seconds(pid) - before)
+
+
+def abreast(cases: dict[str, Callable[[], float]], rounds: int = ROUNDS * 2) -> dict[str, float]:
+    """The first case's median, and that times each other's median ratio to it.
+
+    A virtual machine's speed swings by a fifth from one second to the next. So each case runs at
+    the same time as the first, on the same core, where a swing hits both alike.
+    """
+    (first, base), *others = cases.items()
+    pairs: dict[str, list[tuple[float, float]]] = {name: [] for name, _ in others}
+    with ThreadPoolExecutor() as threads:
+        for _ in range(rounds):
+            for name, measure in others:
+                beside = threads.submit(base)
+                pairs[name].append((measure(), beside.result()))
+    level = statistics.median(it for runs in pairs.values() for _, it in runs)
+    ratios = {name: statistics.median(own / it for own, it in runs) for name, runs in pairs.items()}
+    return {first: level} | {name: level * ratio for name, ratio in ratios.items()}
 
 
 def show(title: str, unit: str, figures: dict[str, float]) -> None:

@@ -134,10 +134,6 @@ def check_agreement(server: rig.Nginx, workload: Workload) -> None:
                     raise RuntimeError(f"{query}: {left} is not {right}")
 
 
-def cpu_seconds(pid: int) -> float:
-    return int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9
-
-
 def compare(server: rig.Nginx, workload: Workload) -> None:
     check_agreement(server, workload)
     (worker,) = server.workers()
@@ -146,11 +142,11 @@ def compare(server: rig.Nginx, workload: Workload) -> None:
 
     def measure(name: str, targets: Path) -> float:
         line = len(costs[name]) * len(workload.queries) // rig.ROUNDS
-        before = cpu_seconds(worker)
+        before = rig.cpu_seconds(worker)
         script.write_text(f"targets, place = {json.dumps(str(targets))}, {line}{REPLAY}")
         rate = rig.wrk(server.url("/"), "-s", script, connections=workload.connections)
         rig.get(server.url("/return"))  # Lets the requests that wrk left behind end.
-        costs[name].append((cpu_seconds(worker) - before) / (rate * rig.SECONDS) * 1e6)
+        costs[name].append((rig.cpu_seconds(worker) - before) / (rate * rig.SECONDS) * 1e6)
         return rate
 
     cases = {}

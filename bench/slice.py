@@ -93,10 +93,6 @@ def cold(server: rig.Nginx, clients: int) -> float:
     return FILE / MIB / elapsed
 
 
-def warm(server: rig.Nginx, length: int) -> float:
-    return rig.wrk(server.url("/warm"), "-H", f"Range: bytes=0-{length - 1}", connections=4) * length / MIB
-
-
 def speed() -> None:
     with contextlib.ExitStack() as stack:
         origin = stack.enter_context(distant_origin())
@@ -113,9 +109,10 @@ def speed() -> None:
 
         for server in servers.values():
             finish(start_download(server.url("/warm")))
-        for title, length in (("64 MiB", FILE), ("The first 16 KiB", 16 << 10)):
-            figures = rig.interleave({name: partial(warm, it, length) for name, it in servers.items()})
-            rig.show(f"{title} warm", "MiB/s", figures)
+        for title, length in (("64 MiB", FILE), ("8 MiB", 8 * MIB), ("16 KiB", 16 << 10)):
+            header = f"Range: bytes=0-{length - 1}"
+            cases = {name: it.load("/warm", "-H", header, connections=4) for name, it in servers.items()}
+            rig.show(f"The first {title}, warm, one core", "req/s", rig.abreast(cases))
 
 
 def growth(server: rig.Nginx) -> tuple[float, float]:
