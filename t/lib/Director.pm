@@ -140,6 +140,8 @@ sub check_config {
 	my ($t, $http) = @_;
 	$t->write_file_expand('check.conf',
 		"%%TEST_GLOBALS%%\nevents {}\nhttp {\n%%TEST_GLOBALS_HTTP%%\n$http\n}\n");
+	# The check leaves a pid file, which nginx-tests would take for a running nginx's.
+	$t->write_file('check.conf', $t->read_file('check.conf') =~ s/nginx\.pid/check.pid/r);
 	my $dir = $t->testdir;
 	return scalar `$Test::Nginx::NGINX -t -p $dir/ -c check.conf -e $dir/check.log 2>&1`;
 }

@@ -147,6 +147,8 @@ pub struct Outbox {
     borrowed: Option<*mut ngx_buf_t>,
     /// Never changed, as nothing shows when the filters are done with an empty buffer.
     flush: Option<*mut ngx_buf_t>,
+    /// Whether nothing has been queued since the last flush.
+    is_flushed: bool,
 }
 
 /// A point in the response.
@@ -172,6 +174,7 @@ impl Outbox {
     fn queue(&mut self, buffer: *mut ngx_buf_t) {
         self.ready.push(ngx_chain_t { buf: buffer, next: null_mut() });
         self.sent.push_back(Sent::Own(buffer));
+        self.is_flushed = false;
     }
 
     pub fn add_text(&mut self, client: &Request, text: &[u8]) -> Result {
@@ -212,7 +215,8 @@ impl Outbox {
                     (*buffer).pos = bytes.as_ptr().cast_mut();
                     (*buffer).last = (*buffer).pos.add(length);
                     bits::buffer::set_memory(buffer, 1);
-                    bits::buffer::set_recycled(buffer, bits::buffer::recycled(loan));
+                    // No filter may keep it for more: nothing more is read until loans are back.
+                    bits::buffer::set_recycled(buffer, 1);
                     bits::buffer::set_flush(buffer, bits::buffer::flush(loan));
                 }
             }
@@ -247,6 +251,9 @@ impl Outbox {
 
     /// Has the filters send what they are collecting.
     pub fn flush(&mut self, client: &Request) -> Result {
+        if std::mem::replace(&mut self.is_flushed, true) {
+            return Ok(());
+        }
         let buffer = self.flush.map_or_else(|| client.pool().zeroed(), Ok)?;
         // SAFETY: the buffer is in the client's pool.
         unsafe { bits::buffer::set_flush(buffer, 1) };

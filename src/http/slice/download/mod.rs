@@ -171,7 +171,7 @@ impl Download {
             let is_done = body.plan.is_done() && !body.outbox.is_holding();
             if is_done {
                 body.outbox.end(client)?;
-            } else if moved_on && self.spent.borrow().len() >= MAX_SPENT / 2 {
+            } else if self.spent.borrow().len() >= MAX_SPENT / 2 && !client.is_paused() {
                 body.outbox.flush(client)?;
             }
             let has_news = body.outbox.has_ready();
