@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import random
+import re
 import shutil
 import signal
 import time
@@ -14,6 +15,8 @@ from origin import MISHAPS, Origin
 from servers import DISKS, Nginx, Redis, send, wait_until
 
 DISK_FAULTS = ("readonly", "full", "fills", "unreadable", "bad-read", "bad-write", "hung")
+# Truncating a file zeroes the pages that sendfile has lent to a socket, out of nginx's sight.
+USES_SENDFILE = re.compile(rb"\nKEY: [^/]*/(sendfile|open-files|stale)/")
 
 
 class Chaos:
@@ -44,7 +47,8 @@ class Chaos:
             # Only finished files, whose names have no suffix.
             for path in list(disk.glob("cache/?/" + "?" * 32))[:20]:
                 with contextlib.suppress(OSError):
-                    os.truncate(path, self.random.randrange(path.stat().st_size + 1))
+                    if not USES_SENDFILE.search(path.read_bytes()):
+                        os.truncate(path, self.random.randrange(path.stat().st_size + 1))
         else:
             (disk / "fault").write_text(harm)
             self.last()

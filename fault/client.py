@@ -131,7 +131,10 @@ class Client:
         if reply.headers["Content-Encoding"] == "gzip":
             body = zlib.decompressobj(wbits=31).decompress(body)
         if body != (expected if reply.is_complete else expected[: len(body)]):
-            self.report("wrong body", f"{case}: {len(body)} of {len(expected)} bytes")
+            wrong = [at for at, (got, wanted) in enumerate(zip(body, expected)) if got != wanted]
+            span = f", wrong from {wrong[0]} to {wrong[-1]}" if wrong else ""
+            zeros = " and all zeros" if wrong and not any(body[at] for at in wrong) else ""
+            self.report("wrong body", f"{case}: {len(body)} of {len(expected)} bytes{span}{zeros}")
         self.tally["bytes verified"] += len(body)
 
     def replace(self, file: File) -> None:

@@ -114,6 +114,8 @@ class Nginx:
     def quit(self, master: int) -> None:
         send(master, signal.SIGQUIT)
         wait_until("a master to leave", lambda: not title(master))
+        # A long run sees process ids used again.
+        self.masters.remove(master)
 
     def kill(self) -> None:
         for master in filter(title, self.masters):

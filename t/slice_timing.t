@@ -35,7 +35,7 @@ my $locations = join "\n", map {
 	"location $_ { cache_slice $slice prefetch=$prefetch; $modes{$mode} proxy_pass http://127.0.0.1:8081; }";
 } @places;
 
-$t->plan(3 * @places)->write_file_expand('nginx.conf', <<"EOF");
+$t->plan(3 * @places + 1)->write_file_expand('nginx.conf', <<"EOF");
 %%TEST_GLOBALS%%
 daemon off;
 events {}
@@ -49,6 +49,11 @@ http {
     server {
         listen 127.0.0.1:8080;
         $locations
+        location /ssi/ {
+            cache_slice 1500;
+            ssi on; ssi_types *; gzip on; gzip_types *;
+            proxy_pass http://127.0.0.1:8081;
+        }
     }
 }
 EOF
@@ -76,6 +81,8 @@ sub is_exact {
 	gunzip(\$reply->{body}, \$body) if $reply->{headers}{'content-encoding'};
 	return $reply->{complete} && $body eq (defined $from ? substr $file, $from, $to - $from + 1 : $file);
 }
+
+ok(is_exact('/ssi/-20/'), 'behind a filter that drops flushes');
 
 srand 1;
 for my $place (@places) {

@@ -20,7 +20,7 @@ use crate::nginx::{Code, Failed, Request, Result};
 use crate::policy::slice::plan::Plan;
 
 /// Pieces that have been sent or given up, and still hold a file. At half this many the filters
-/// are flushed; at this many no piece is started.
+/// are flushed; at this many new pieces wait for them.
 const MAX_SPENT: usize = 8;
 /// What one turn sends before other connections get theirs.
 const TURN_BYTES: u64 = 2 << 20;

@@ -43,7 +43,7 @@ impl Download {
             _ => client.is_congested(),
         };
         let room = self.settings.prefetch + usize::from(!is_sending);
-        while self.window.borrow().len() < room && self.spent.borrow().len() < MAX_SPENT {
+        while self.window.borrow().len() < room && !self.awaits_spent(client) {
             let mut body = self.body.borrow_mut();
             let Some(needed) = body.plan.needed_from(body.requested_to) else { break };
             let start = self.settings.start_of(needed);
@@ -54,6 +54,16 @@ impl Download {
             self.window.borrow_mut().push_back(slot);
         }
         Ok(())
+    }
+
+    /// Whether some spent pieces must go before another starts. That needs an event to wait for:
+    /// a filter may drop a flush, as SSI's does, and keep what it has until it gets more.
+    fn awaits_spent(&self, client: &Request) -> bool {
+        let spent = self.spent.borrow();
+        spent.len() >= MAX_SPENT
+            && (!self.window.borrow().is_empty()
+                || client.is_congested()
+                || spent.iter().any(|(slot, _)| !slot.side.is_idle()))
     }
 
     fn needs_anchor(&self) -> bool {
