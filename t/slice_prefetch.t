@@ -137,10 +137,13 @@ for my $case (['is taken away', sub { take_away($t, 'd1') }, sub { put_back($t, 
 {
 	my ($what, $break, $mend) = @$case;
 	my $path = '/' . $what =~ tr/ /-/r;
+	# A disk that returned after the filling would have the first slice fetched again.
+	eventually { my %is = map { /cache disk "(\w+)" \S+ \S+ \S+ (\S+ \S+)/ } logged($t, qr/cache disk/);
+		!grep { $_ ne 'is back:' } values %is };
 	fetch($path, headers => ['Range: bytes=0-' . 24 * $slice]);
 	my $download = read_head(send_request($path));
 	$break->();
-	ok(exact($download), "a disk $what in the middle of a download");
+	ok(exact($download), "a disk $what in the middle of a download") or diag logged($t, qr/\[(crit|error)\]/);
 	$mend->();
 }
 

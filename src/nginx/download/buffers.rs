@@ -215,8 +215,7 @@ impl Outbox {
                     (*buffer).pos = bytes.as_ptr().cast_mut();
                     (*buffer).last = (*buffer).pos.add(length);
                     bits::buffer::set_memory(buffer, 1);
-                    // No filter may keep it for more: nothing more is read until loans are back.
-                    bits::buffer::set_recycled(buffer, 1);
+                    bits::buffer::set_recycled(buffer, bits::buffer::recycled(loan));
                     bits::buffer::set_flush(buffer, bits::buffer::flush(loan));
                 }
             }
@@ -280,9 +279,14 @@ impl Outbox {
         !self.ready.is_empty()
     }
 
-    /// Whether some request is still waiting to have a buffer back.
-    pub fn has_loans(&self) -> bool {
-        self.sent.iter().any(|sent| matches!(sent, Sent::Loan(_)))
+    /// Whether some request is still waiting to have a buffer back. One that has ended marks its
+    /// buffers as neither recycled nor to be flushed, and the filters may keep those until more come.
+    pub fn has_awaited_loans(&self) -> bool {
+        self.sent.iter().any(|sent| match *sent {
+            // SAFETY: a buffer on loan is alive.
+            Sent::Loan(it) => unsafe { bits::buffer::recycled(it) | bits::buffer::flush(it) != 0 },
+            Sent::Own(_) => false,
+        })
     }
 
     pub fn batch(&mut self) -> Batch {

@@ -163,7 +163,7 @@ impl Download {
         self.spent.borrow_mut().retain(|(slot, mark)| {
             !(slot.side.is_idle() && !slot.side.is_blocked() && body.outbox.is_sent(client, *mark))
         });
-        if body.outbox.has_loans() {
+        if body.outbox.has_awaited_loans() {
             return;
         }
         drop(body);

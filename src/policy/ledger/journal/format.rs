@@ -11,6 +11,7 @@ pub const FRAME_HEAD: usize = 8;
 const FULL_FRAME: usize = 64 << 10;
 /// Above a full frame followed by the largest entry.
 const MAX_FRAME: usize = 1 << 20;
+pub const MAX_GENERATION: u64 = (1 << 62) - 1;
 
 /// It lies within one sector, so a crash leaves the old one or the new one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,10 +61,14 @@ impl Header {
         let [generation, start, committed, snapshot] = [16, 24, 32, 40].map(word);
         let sound = (HEADER_SIZE..=committed).contains(&start)
             && snapshot <= committed - start
-            && (1..1 << 62).contains(&generation);
+            && (1..=MAX_GENERATION).contains(&generation);
         let header = Self { generation, start, committed, snapshot, sealed: bytes[12] != 0 };
         sound.then_some(header).ok_or(BadHeader::Damaged)
     }
+}
+
+pub fn next_generation(generation: u64) -> u64 {
+    generation % MAX_GENERATION + 1
 }
 
 /// Packs entries into frames.

@@ -10,7 +10,9 @@ use std::fs::File;
 use std::io::Result;
 use std::os::unix::fs::FileExt;
 
-use self::format::{FRAME_HEAD, HEADER_SIZE, Header, decode_frame, frame_length, frames};
+use self::format::{
+    FRAME_HEAD, HEADER_SIZE, Header, decode_frame, frame_length, frames, next_generation,
+};
 use super::batch::Batch;
 use super::entry::Entry;
 use super::{Ledger, Word};
@@ -208,7 +210,8 @@ impl<D: Disk> Journal<'_, D> {
 
     /// Begins the file again. Until the last step it has no header, and so reads as damaged.
     fn rewrite(&self) -> Result<()> {
-        let generation = self.ledger.stamp().max(self.ledger.get(Word::Generation) + 1);
+        let generation =
+            self.ledger.stamp().max(next_generation(self.ledger.get(Word::Generation)));
         self.disk.write(&[0; HEADER_SIZE as usize], 0)?;
         self.reach(0, 0);
         self.disk.truncate(HEADER_SIZE)?;
@@ -231,7 +234,7 @@ impl<D: Disk> Journal<'_, D> {
         let (old, start) = (self.unsealed()?, self.ledger.get(Word::Offset));
         let committed = self.append(frames(self.ledger.snapshot()), start)?;
         self.disk.sync()?;
-        let (generation, snapshot) = (old.generation + 1, committed - start);
+        let (generation, snapshot) = (next_generation(old.generation), committed - start);
         let header = Header { generation, start, committed, snapshot, sealed: false };
         self.put_header(header)?;
         self.reach(generation, committed);
@@ -246,7 +249,8 @@ impl<D: Disk> Journal<'_, D> {
             self.disk.write(&buffer, HEADER_SIZE + done)?;
         }
         self.disk.sync()?;
-        let (generation, start, committed) = (generation + 1, HEADER_SIZE, HEADER_SIZE + snapshot);
+        let generation = next_generation(generation);
+        let (start, committed) = (HEADER_SIZE, HEADER_SIZE + snapshot);
         self.put_header(Header { generation, start, committed, snapshot, sealed: true })?;
         self.reach(generation, committed);
         self.unsealed().map(drop)

@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::policy::ledger::journal::format::HEADER_SIZE;
+use crate::policy::ledger::journal::format::{HEADER_SIZE, Header, MAX_GENERATION};
 use crate::policy::seeded;
 
 /// Purges and compacts until the file fails, and returns the paths whose purge was acknowledged.
@@ -129,6 +129,20 @@ fn compaction_bounds_the_file() {
             node.journal().compact().unwrap();
         }
         assert!(file.length().unwrap() < (256 << 10) + 3 * MIN_SIZE);
+    }
+}
+
+#[test]
+fn a_file_in_its_last_generations_can_be_compacted() {
+    for generation in [MAX_GENERATION - 1, MAX_GENERATION] {
+        let (mut bytes, stamp, paths) = used_file();
+        let header = Header { generation, ..Header::decode(&bytes).unwrap() };
+        bytes[..HEADER_SIZE as usize].copy_from_slice(&header.encode());
+        let file = File::holding(bytes);
+        Node::small(&file).journal().compact().unwrap();
+        let node = Node::small(&file);
+        assert_eq!(node.finding, None);
+        assert!(paths.iter().all(|path| node.is_purged(path, stamp)));
     }
 }
 
