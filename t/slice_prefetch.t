@@ -93,8 +93,10 @@ sub settled {
 }
 
 my $gated = send_request('/gated');
-is(eventually { my @slices = fetched('/gated'); @slices >= 5 && "@slices" }, '0 1 2 3 4',
-	'four slices are fetched beside the one being sent');
+eventually { fetched('/gated') >= 5 };
+settled('/gated');
+# The one being sent is the second, if the sockets have taken all of the first.
+like(join(' ', fetched('/gated')), qr/^0 1 2 3 4( 5)?$/, 'four slices are fetched beside the one being sent');
 $t->write_file('gated', '');
 ok(exact($gated), 'the download is exact');
 is(join(' ', fetched('/gated')), "@{[0 .. 47]}", 'each slice is fetched once');
