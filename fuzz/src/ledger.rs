@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 
 use cache_director::policy::ledger::batch::Batch;
 use cache_director::policy::ledger::check::{Occasion, Standing};
+use cache_director::policy::ledger::entry::MAX_MICROS;
 use cache_director::policy::ledger::journal::{Disk, Finding, Journal};
 use cache_director::policy::ledger::purge::{Purge, Target};
 use cache_director::policy::ledger::subject::Key;
@@ -64,10 +65,12 @@ impl Node {
         node
     }
 
-    /// The node after a restart, which must find its own file sound.
+    /// The node after a restart, which must find its own file sound. Figures beyond any clock
+    /// may instead have it purge everything.
     pub fn restart(self) -> Self {
+        let is_absurd = self.ledger().stamp().max(self.ledger().newest_revision()) > MAX_MICROS;
         let node = Self::load(self.file.0.into_inner());
-        assert_eq!(node.finding, None);
+        assert!(node.finding.is_none() || is_absurd);
         node
     }
 

@@ -9,6 +9,8 @@ use super::table::Record;
 
 /// Above any cut or revision, with room to count on from one: the year 2112.
 pub const MAX_MICROS: u64 = 1 << 52;
+/// What a state file may hold: room to count on from those, and from this within a record's 53 bits.
+const MAX_STORED_MICROS: u64 = MAX_MICROS + MAX_MICROS / 2;
 const MAX_MILLIS: u64 = (1 << 42) - 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -119,7 +121,7 @@ impl Reader<'_, '_> {
     }
 
     fn micros(&mut self) -> Option<u64> {
-        self.word().filter(|&micros| micros < 2 * MAX_MICROS)
+        self.word().filter(|&micros| micros < MAX_STORED_MICROS)
     }
 
     fn millis(&mut self) -> Option<u64> {

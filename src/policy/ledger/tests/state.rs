@@ -146,6 +146,21 @@ fn a_file_in_its_last_generations_can_be_compacted() {
     }
 }
 
+#[test]
+fn a_revision_at_any_limit_leaves_the_next_purge_working() {
+    for revision in [1 << 52, 3 << 51, 1 << 53].map(|limit: u64| limit - 1) {
+        let file = File::default();
+        let node = Node::small(&file);
+        let purge = Purge { revision, ..url("/far") };
+        let cut = node.ledger().stamp() + 1;
+        node.journal().commit(&[Entry::Purge { cut, purge }], true).unwrap();
+        let node = Node::small(&file);
+        let stamp = node.ledger().stamp();
+        node.purge(url("/after"), START).unwrap();
+        assert!(node.is_purged("/after", stamp) && Node::small(&file).is_purged("/after", stamp));
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(200))]
 
