@@ -198,7 +198,9 @@ impl Entry {
             }),
             4 => {
                 let id = from.word().filter(|&id| id != Record::FOLDED)?;
-                Self::Record(Record::unpack(id, [from.word()?, from.word()?, from.word()?]))
+                let record = Record::unpack(id, [from.word()?, from.word()?, from.word()?]);
+                let fits = record.cut.max(record.revision) < MAX_STORED_MICROS;
+                Self::Record(fits.then_some(record)?)
             }
             5 => Self::Floor { part: from.part()?, cut: from.micros()?, revision: from.micros()? },
             6 => Self::Stems { part: from.part()?, bits: from.word()? },

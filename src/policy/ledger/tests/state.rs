@@ -4,6 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
+use crate::policy::ledger::entry::Entry;
 use crate::policy::ledger::journal::format::{HEADER_SIZE, Header, MAX_GENERATION};
 use crate::policy::seeded;
 
@@ -159,6 +160,13 @@ fn a_revision_at_any_limit_leaves_the_next_purge_working() {
         node.purge(url("/after"), START).unwrap();
         assert!(node.is_purged("/after", stamp) && Node::small(&file).is_purged("/after", stamp));
     }
+}
+
+#[test]
+fn a_record_beyond_those_limits_is_damage() {
+    let mut bytes = Vec::from([4]);
+    bytes.extend([1, (1 << 53) - 1, 0, 0].map(u64::to_le_bytes).as_flattened());
+    assert_eq!(Entry::decode(&mut &bytes[..]), None);
 }
 
 proptest! {
