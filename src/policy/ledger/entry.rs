@@ -144,6 +144,9 @@ impl Reader<'_, '_> {
     fn terms(&mut self) -> Option<(u64, Schedule, bool)> {
         let (revision, start) = (self.micros()?, self.millis()?);
         let over = self.half().filter(|&over| over <= MAX_OVER)?;
+        if start + u64::from(over) > MAX_MILLIS {
+            return None;
+        }
         Some((revision, Schedule { start, over }, self.byte().filter(|&soft| soft <= 1)? == 1))
     }
 

@@ -4,7 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::policy::ledger::entry::Entry;
+use crate::policy::ledger::entry::{Entry, decode_purge, encode_purge};
 use crate::policy::ledger::journal::format::{HEADER_SIZE, Header, MAX_GENERATION};
 use crate::policy::seeded;
 
@@ -163,7 +163,11 @@ fn a_revision_at_any_limit_leaves_the_next_purge_working() {
 }
 
 #[test]
-fn a_record_beyond_those_limits_is_damage() {
+fn an_entry_beyond_those_limits_is_damage() {
+    let mut purge = url("/late");
+    (purge.schedule.start, purge.schedule.over) = ((1 << 42) - 1, 1);
+    assert_eq!(decode_purge(&encode_purge(&purge)), None);
+
     let mut bytes = Vec::from([4]);
     bytes.extend([1, (1 << 53) - 1, 0, 0].map(u64::to_le_bytes).as_flattened());
     assert_eq!(Entry::decode(&mut &bytes[..]), None);
