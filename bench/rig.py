@@ -64,8 +64,13 @@ def daemon(
         wait_for(port)
         yield process
     finally:
-        process.terminate()
-        process.wait()
+        # An idle nginx without a master misses a signal that comes just before it sleeps.
+        for _ in range(60):
+            process.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(1)
+                break
+        process.kill()
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import http.client
 import subprocess
 import time
 from pathlib import Path
@@ -15,27 +14,15 @@ CHROME = (
 )
 COOKIES = "_ga=GA1.1.1234567890.1700000000; theme=dark; consent=yes; _fbp=fb.1.1700000000.123456789"
 OTHER_HEADERS = {"Accept": "*/*", "Accept-Language": "en", "Referer": "https://example.com/"}
-FEW, MANY = 200, 1200
-
-
-def total_instructions(settings: str, reply: str, cookies: str, repeats: bool, requests: int) -> int:
-    with rig.folder() as scratch:
-        counts = scratch / "counts"
-        launcher = ["valgrind", "-q", "--tool=callgrind", f"--callgrind-out-file={counts}"]
-        server = f'{settings} server {{ listen 127.0.0.1:@PORT@; return 200 "{reply}"; }}'
-        with rig.nginx(server, main="master_process off;", launcher=launcher) as nginx:
-            client = http.client.HTTPConnection("127.0.0.1", nginx.port)
-            for number in range(requests):
-                agent = CHROME.format(1000 if repeats else 1000 + number)
-                client.request("GET", "/", headers={**OTHER_HEADERS, "User-Agent": agent, "Cookie": cookies})
-                client.getresponse().read()
-            client.close()
-        return int(counts.read_text().rpartition("totals:")[2])
 
 
 def per_request(settings: str, reply: str, cookies: str = COOKIES, repeats: bool = True) -> float:
-    few, many = (total_instructions(settings, reply, cookies, repeats, n) for n in (FEW, MANY))
-    return (many - few) / (MANY - FEW)
+    def headers(number: int) -> dict[str, str]:
+        agent = CHROME.format(1000 if repeats else 1000 + number)
+        return {**OTHER_HEADERS, "User-Agent": agent, "Cookie": cookies}
+
+    server = f'{settings} server {{ listen 127.0.0.1:@PORT@; return 200 "{reply}"; }}'
+    return rig.instructions(server, "/", headers, requests=1000)
 
 
 def load_cost(home: Path, settings: str) -> tuple[float, float]:
