@@ -72,7 +72,13 @@ my $origin = Origin->start($t, 8081, sub {
 	my ($start) = $request->{headers}{range} =~ /(\d+)/;
 	eventually { -e $t->testdir . $request->{path} } if $request->{path} =~ /gated/ && $start;
 	sleep 2 if $request->{path} =~ /late/ && $start == $slice;
-	return ranged($request, ['ETag: "1"'], $file);
+	my $reply = ranged($request, ['ETag: "1"'], $file);
+	# Its last byte waits too, so that the first slice stays the one being sent.
+	if ($request->{path} eq '/gated' && !$start) {
+		print { $request->{socket} } substr $reply, 0, -1, '';
+		eventually { -e $t->testdir . '/gated' };
+	}
+	return $reply;
 });
 run_with_faults($t);
 
@@ -95,8 +101,7 @@ sub settled {
 my $gated = send_request('/gated');
 eventually { fetched('/gated') >= 5 };
 settled('/gated');
-# The one being sent is the second, if the sockets have taken all of the first.
-like(join(' ', fetched('/gated')), qr/^0 1 2 3 4( 5)?$/, 'four slices are fetched beside the one being sent');
+is(join(' ', fetched('/gated')), '0 1 2 3 4', 'four slices are fetched beside the one being sent');
 $t->write_file('gated', '');
 ok(exact($gated), 'the download is exact');
 is(join(' ', fetched('/gated')), "@{[0 .. 47]}", 'each slice is fetched once');
