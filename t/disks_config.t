@@ -50,8 +50,8 @@ for (
 like(check_config($t, "cache_disks p { disk d1 ready=d1/cache.ok; } $zones"),
 	qr/\A[^\[]*\[warn\] the ready file .* is missing[^\[]*successful/, 'warns of a missing ready file');
 $t->write_file('d1/cache.ok', '');
-unlike(check_config($t, "cache_disk_select p \$uri; cache_disks p { disk d1 ready=d1/cache.ok; } $zones"),
-	qr/warn|emerg/, 'a pool and its zones may be declared later');
+like(check_config($t, "cache_disk_select p \$uri; cache_disks p { disk d1 ready=d1/cache.ok; } $zones"),
+	qr/\A[^\[]*test is successful/, 'a pool and its zones may be declared later');
 like(check_config($t, 'proxy_cache_path plain keys_zone=z:1m; cache_disks p { disk z; }'),
 	qr/\[warn\].*use_temp_path=off.* in \S+:\d+.*successful/s, 'warns of a temp path');
 

@@ -169,4 +169,4 @@ refuses($t, "$upstream cache_purge_fanout u $_->[0];", $_->[1]) for
 	['; cache_purge_fanout u', 'duplicate'];
 refuses($t, 'cache_purge_fanout off htcp=4827;', '"off" alone');
 refuses($t, "upstream u { server unix:$dir/a; } cache_purge_fanout u htcp=4827;", 'unix socket');
-unlike(check_config($t, "cache_purge_fanout U; $upstream"), qr/emerg/, 'an upstream declared later');
+like(check_config($t, "cache_purge_fanout U; $upstream"), qr/test is successful/, 'an upstream declared later');

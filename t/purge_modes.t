@@ -83,7 +83,7 @@ for my $by ('url', 'tag') {
 	$purge->("/$by/stale", $soft);
 	get("/$by/stale", 'X-Status: 500');
 	$purge->("/$by/stale");
-	unlike(get("/$by/stale", 'X-Status: 500'), qr/ 1$/, "hard, by $by: nor an expired one on failure");
+	like(get("/$by/stale", 'X-Status: 500'), qr/^MISS [34]$/, "hard, by $by: nor an expired one on failure");
 
 	my $slow = send_request("/$by/slow", headers => ["X-Hold: $by-slow", $tagged]);
 	eventually { asked("/$by/slow") };
@@ -128,11 +128,12 @@ like(get('/racing'), qr/ 3$/, 'a 304 asked for before a hard purge revives nothi
 
 warm('/background/hard');
 purge('/background/hard', $soft);
-get('/background/hard', 'X-Hold: updating');
+my $stale = read_head(send_request('/background/hard', headers => ['X-Hold: updating']));
 eventually { asked('/background/hard') == 2 };
 purge('/background/hard');
 is(get('/background/hard'), 'MISS 3', 'not stale while an update is under way');
 $t->write_file('updating', '');
+body($stale);
 
 warm('/both');
 purge('/both');

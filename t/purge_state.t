@@ -48,7 +48,10 @@ sub prepare {
 	my $revision = purge("$at/url")->{json}{revision};
 	return sub {
 		my $now = fetch("$at/url", method => 'POST')->{headers}{'x-revision'};
-		my $hits = cached(map { "$at/$_" } qw(url tag kept)) =~ s{$at/}{}gr;
+		my %got = map { $_ => get("$at/$_") } qw(url tag kept);
+		my @failed = grep { $got{$_} !~ /^[A-Z]+ \d+$/ } sort keys %got;
+		return "no answer for @failed" if @failed || !defined $now;
+		my $hits = join ' ', grep { $got{$_} =~ /^HIT/ } qw(url tag kept);
 		return "$hits, revision " . ($now == $revision ? 'same' : $now > $revision ? 'later' : 'lost');
 	};
 }
@@ -160,7 +163,7 @@ is(purge('/full')->{status} . get('/full'), '200MISS 2', 'purges resume when it 
 $check = prepare();
 reload_and_wait($node->configure(settings('64k')));
 is(join('', map { big_purge($_) } 1 .. 3), 200 x 3, 'a full ledger takes more purges');
-unlike($check->(), qr/url|tag|lost/, 'and serves nothing that was purged');
+like($check->(), qr/^(kept)?, revision (same|later)$/, 'and serves nothing that was purged');
 is(prepare()->(), $exact, 'while recent purges stay exact');
 
 is(join('', grep { !/exited on signal 9/ } logged($node, qr/\[alert\]/)), '', 'the node has no alerts');

@@ -87,7 +87,8 @@ for my $way (sort keys %ways) {
 	is(served($target) . served($target) . $asked->('tag'), 'bb' . 2 * $slices, "$way: as does a tag");
 
 	$target = $change->('error', []);
-	unlike(served($target, 'X-Status: 500'), qr/a/, "$way: nothing stale when the origin fails");
+	my $error = fetch($target, headers => ['X-Status: 500']);
+	is("$error->{status} " . version($error), '500 b', "$way: nothing stale when the origin fails");
 
 	$target = $change->('soft', ['X-Etag: same'], 'Purge-Mode: soft');
 	is(served($target, 'X-Etag: same') . served($target) . $asked->('soft'), 'aa' . 2 * $slices,
@@ -119,13 +120,15 @@ for my $way (sort keys %ways) {
 	publish(chr 65);
 	my @clients = map {
 		fork // die "cannot fork: $!\n" or do {
-			my $faults = 0;
+			my ($faults, $bodies) = (0, 0);
 			for (my $least = 0; $least < 15;) {
 				$least = -s $acknowledged;
 				my $body = fetch("/$way/busy", headers => \@busy)->{body};
-				$faults++ if $body ne '' && ($body !~ /^(.)\1*$/ || ord($body) - 65 < $least);
+				next if $body eq '';
+				$bodies++;
+				$faults++ if $body !~ /^(.)\1*$/ || ord($body) - 65 < $least;
 			}
-			POSIX::_exit($faults ? 1 : 0);
+			POSIX::_exit($faults || !$bodies ? 1 : 0);
 		};
 	} 1 .. 3;
 	for my $round (1 .. 15) {

@@ -99,7 +99,7 @@ my @passed = ('Range: bytes=1-2', 'If-Range: "a"', 'If-Match: "b"', 'If-None-Mat
 my @private = ('Authorization: Bearer mine', 'Cookie: a=mine', 'cookie: b=mine');
 for my $at ('/', '/tuned?if=1') {
 	my $heard = get('/echo', at => $at, headers => [@private, @passed])->{body};
-	unlike $heard, qr/mine/, "$at: no credential reaches the store";
+	like $heard, qr{\AGET /echo (?!.*mine)}s, "$at: no credential reaches the store";
 	is_deeply [grep { index($heard, "\n$_\r") < 0 } @passed], [], "$at: ranges and conditions do";
 }
 my $reply = get('/echo', at => '/tuned', headers => ['X-Trace: 7']);

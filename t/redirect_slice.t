@@ -116,7 +116,8 @@ SKIP: {
 $reply = get('/denied?sig=5ec2e7');
 is "$reply->{status} '$reply->{body}'", "403 ''", 'an error';
 $reply = get('/cut?sig=5ec2e7');
-ok !$reply->{complete} && index($file, $reply->{body}) == 0, 'an error in a later slice cuts the download short';
+ok $reply->{status} == 200 && !$reply->{complete} && index($file, $reply->{body}) == 0,
+	'an error in a later slice cuts the download short';
 
 get('/brief?sig=1');
 ok eventually { get('/brief?sig=2'); $store->requests(qr/brief\?sig=2/) >= 20 }, 'background updates have the new URL';

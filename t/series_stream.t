@@ -51,7 +51,7 @@ http {
 EOF
 
 my ($whole, $thin) = (members(0, $last, $padding), members(0, $last));
-my $worker = eventually { (workers($t))[0] };
+my $worker = eventually { (workers($t))[0] } or die "no worker\n";
 
 sub peak_memory {
 	open my $status, '<', "/proc/$worker/status" or die "no worker: $!";
@@ -114,7 +114,7 @@ is(scalar(() = http("$twice\r\n${twice}Connection: close\r\n\r\n") =~ /\]\r\n0\r
 
 $reply = read_head(send_request(range('/impatient', 0, $last)));
 ok(eventually { logged($t, qr/client timed out.*impatient/) }, 'send_timeout');
-ok(!read_body($reply)->{complete}, 'cuts the reply off');
+ok($reply->{status} == 200 && !read_body($reply)->{complete}, 'cuts the reply off');
 
 # Clients leave while their replies wait for Redis, and while they are being sent.
 $redis->pause;
@@ -126,7 +126,8 @@ is(fetch(range('/thin', 5, 6))->{body}, members(5, 6), 'clients that leave do no
 
 $reply = read_head(send_request(range('/set', 0, $last)));
 $redis->stop;
-ok(!read_body($reply)->{complete}, 'a reply during which Redis fails is cut off');
+ok($reply->{status} == 200 && !read_body($reply)->{complete},
+	'a reply during which Redis fails is cut off');
 ok($reply->{body} eq substr($whole, 0, length $reply->{body}), 'and right as far as it goes');
 $redis->restart;
 

@@ -153,4 +153,4 @@ is(outcome('/no-key/file', 40000, 10) . outcome('/no-key/file'), 'exactexact', '
 ok(scalar logged($t, qr/missing from the cache key.*nginx.conf:\d+, add it to "proxy_cache_key"/), 'the cure');
 is(outcome('/no-range/file', 40000, 10) . outcome('/no-range/file'), 'exactexact', 'no Range header');
 ok(scalar logged($t, qr/missing from the Range header.*add "proxy_set_header Range \$slice_range;"/), 'the cure');
-isnt(outcome('/own-range/file', 40000, 10), 'WRONG', "the client's own Range header");
+is(outcome('/own-range/file', 40000, 10), 'exact', "the client's own Range header");

@@ -82,7 +82,7 @@ my $origin = Origin->start($t, 8081, sub {
 });
 run_with_faults($t);
 
-my $worker = eventually { (workers($t))[0] };
+my $worker = eventually { (workers($t))[0] } or die "no worker\n";
 sub descriptors { scalar(() = glob "/proc/$worker/fd/*") }
 sub memory { (`cat /proc/$worker/status` =~ /RssAnon:\s+(\d+)/)[0] }
 sub fetched {

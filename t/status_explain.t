@@ -206,7 +206,7 @@ my %uncached = ('/text' => 'answers with 200', '/moved' => 'answers with 301',
 	'/folder' => 'answers with 301', '/hidden' => 'answers with 404', '/loop' => 'answers with 500',
 	'/off' => 'proxy_cache is off', '/files' => 'no proxy_pass', '/status?explain=a' => 'no proxy_pass');
 like(says($_), qr/^uncached: .*$uncached{$_}/, $_) for sort keys %uncached;
-unlike($t->read_file('site.log'), qr/explain/, 'none of which was logged as the site\'s');
+like($t->read_file('site.log'), qr/\A(?!.*explain).*\n/s, 'none of which was logged as the site\'s');
 
 like(ask($_)->{error}, qr/would refuse the URL's path/, "refuses $_") for '/../a', '/a b', '/%00';
 like(explained('http://nowhere.test/')->{error}, qr/does not listen on port 80/, 'no such server');

@@ -123,7 +123,8 @@ sub read_body {
 
 sub fetch { read_body(send_request(@_)) }
 
-# Polls until the code returns something true, and returns that; false after 20 s or `$seconds`.
+# Polls until the code returns something true, and returns that. After 20 s or `$seconds` it returns
+# false, or dies if the caller ignores the result: a wait never runs out unnoticed.
 sub eventually(&;$) {
 	my ($code, $seconds) = @_;
 	my $deadline = time + ($seconds // 20);
@@ -132,7 +133,9 @@ sub eventually(&;$) {
 		return $result if $result;
 		sleep 0.02;
 	}
-	return '';
+	return '' if defined wantarray;
+	my (undef, $file, $line) = caller;
+	die "a wait ran out at $file line $line\n";
 }
 
 # What `nginx -t` says of an http block with this content.

@@ -34,11 +34,19 @@ sub start {
 			my $socket = $listener->accept or next;
 			next if fork;
 			close $listener;
-			eval { $self->serve($socket, $handler); 1 } or warn $@;
+			eval { $self->serve($socket, $handler); 1 } or report_failure($t, $@);
 			POSIX::_exit(0);
 		}
 	});
 	return $self;
+}
+
+# A handler dies in a process of its own, so it fails the test through the final check for alerts.
+sub report_failure {
+	my ($t, $error) = @_;
+	open my $log, '>>', $t->testdir . '/error.log' or return warn $error;
+	print $log "[alert] an origin's handler died: $error";
+	close $log;
 }
 
 sub serve {
