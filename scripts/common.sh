@@ -3,6 +3,7 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$root/target}
+tools=$root/target/tools
 module=ngx_http_cache_director_module.so
 export module
 
@@ -41,6 +42,33 @@ need() {
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
         apt-get install -qq --no-install-recommends "${missing[@]}" >&2
 }
+
+# install_tools NAME INSTALLER: has INSTALLER fill the folder $tools/NAME with the versions pinned in
+# scripts/tools/NAME.txt, unless it holds exactly those.
+install_tools() {
+    local pins=$root/scripts/tools/$1.txt folder=$tools/$1
+    cmp -s "$pins" "$folder/installed.txt" && return 0
+    echo "Installing scripts/tools/$1.txt in $folder" >&2
+    rm -rf "$folder"
+    mkdir -p "$folder"
+    "$2" "$pins" "$folder" >&2
+    cp "$pins" "$folder/installed.txt"
+}
+
+install_with_pip() {
+    need python3=python3
+    python3 -c 'import ensurepip' 2>/dev/null || need python3-venv
+    python3 -m venv "$2"
+    "$2/bin/pip" install --quiet --disable-pip-version-check --only-binary :all: --requirement "$1"
+}
+
+install_with_npm() {
+    need nodejs=node npm=npm
+    grep -v '^#' "$1" | xargs npm install --prefix "$2" --silent --no-audit --no-fund --ignore-scripts
+}
+
+need_python_tools() { install_tools "$1" install_with_pip; }
+need_node_tools() { install_tools "$1" install_with_npm; }
 
 # The nginx to run: the one named, else the one built in NGINX_SOURCE_DIR, else the one on PATH.
 nginx_binary() {
