@@ -9,11 +9,13 @@ pub mod policy;
 pub mod http;
 #[cfg(feature = "nginx")]
 pub mod nginx;
+#[cfg(feature = "nginx")]
+pub mod os;
 
 // Guides of a cache lookup are asked in this order; output filters run in the reverse of it.
 #[cfg(feature = "nginx")]
 export_modules! {
-    ngx_http_cache_director_module: http::status::Status,
+    ngx_http_cache_director_module: http::status::StatusPage,
     ngx_http_cache_director_redis_module: http::redis::Redis,
     ngx_http_cache_director_balancer_module: http::balancer::Balancer,
     ngx_http_cache_director_user_class_module: http::user_class::UserClass,
@@ -23,7 +25,7 @@ export_modules! {
     ngx_http_cache_director_purge_module: http::purge::Purge,
     ngx_http_cache_director_redirect_module: http::redirect::Redirect,
     ngx_http_cache_director_slice_module: http::slice::Slice,
-    ngx_http_cache_director_lookup_module: nginx::lookup::Lookups;
+    ngx_http_cache_director_lookup_module: nginx::cache::lookup::Lookups;
 
     // Ranges are cut where nginx cuts its own: after the filters that rewrite a body.
     ngx_http_cache_director_range_module: http::slice::Ranges,

@@ -7,30 +7,11 @@
 #[cfg(not(all(target_pointer_width = "64", ngx_feature = "http_cache")))]
 compile_error!("cache-director needs a 64-bit nginx built with its HTTP cache");
 
-pub mod boundary;
 pub mod cache;
-pub mod conf;
-pub mod download;
-pub mod filter;
-pub mod headers;
-pub mod log;
-pub mod lookup;
-pub mod module;
-pub mod pool;
-mod presence;
-pub mod reply;
-pub mod request;
-pub mod shared;
-pub mod socket;
-pub mod timer;
-pub mod variable;
-pub mod worker;
-
-pub mod balancer;
-pub mod purge;
-pub mod redirect;
-pub mod series;
-pub mod status;
+pub mod core;
+pub mod event;
+pub mod http;
+pub mod upstream;
 
 /// Getters and setters for nginx's bit fields. Never use the ones that bindgen writes.
 #[allow(dead_code)]
@@ -38,43 +19,20 @@ mod bits {
     include!(concat!(env!("OUT_DIR"), "/bits.rs"));
 }
 
-pub use conf::{Conf, ConfError, ConfResult};
-pub use log::{Log, Text};
-pub use module::{Context, Directive, Feature};
-use nginx_sys::{ngx_int_t, ngx_str_t};
-pub use request::Request;
+use nginx_sys::ngx_str_t;
+
+pub use self::core::conf::{Conf, ConfError, ConfResult};
+pub(crate) use self::core::log::debug;
+pub use self::core::log::{Log, Text};
+pub use self::core::module::{Context, Directive, Feature};
+pub use self::core::status::{Status, StatusExt};
+pub use self::http::request::Request;
 
 /// An allocation failed, or something else did and has been logged.
 #[derive(Clone, Copy, Debug)]
 pub struct Failed;
 
 pub type Result<T = ()> = std::result::Result<T, Failed>;
-
-/// What nginx's handlers and filters return: one of the constants, or an HTTP status.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Code(pub ngx_int_t);
-
-impl Code {
-    pub const OK: Self = Self(0);
-    pub const ERROR: Self = Self(-1);
-    pub const AGAIN: Self = Self(-2);
-    pub const DONE: Self = Self(-4);
-    pub const DECLINED: Self = Self(-5);
-    pub const INTERNAL_ERROR: Self = Self(500);
-
-    pub const fn status(status: u16) -> Self {
-        Self(status as ngx_int_t)
-    }
-
-    /// Whether this ends a request with an error page, or with no reply at all.
-    pub const fn is_failure(self) -> bool {
-        self.0 == Self::ERROR.0 || self.0 >= 300
-    }
-
-    fn ok(self) -> Result {
-        if self == Self::OK { Ok(()) } else { Err(Failed) }
-    }
-}
 
 /// # Safety
 /// The string's bytes must stay valid and unchanged for `'a`.

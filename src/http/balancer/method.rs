@@ -6,11 +6,12 @@ use std::collections::HashSet;
 use smallvec::SmallVec;
 
 use super::Balancer;
-use crate::nginx::balancer::{Method, Peer, Tier, Upstream};
-use crate::nginx::conf::Place;
-use crate::nginx::shared::Counters;
-use crate::nginx::variable::Template;
-use crate::nginx::{Conf, ConfResult, Request, Result, Text, worker};
+use crate::nginx::core::conf::SourcePos;
+use crate::nginx::core::process;
+use crate::nginx::core::shared::Counters;
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::upstream::{Method, Peer, Tier, Upstream};
+use crate::nginx::{Conf, ConfResult, Request, Result, Text};
 use crate::policy::balance::{Choice, Condition, Identity, Layout, Route, Rules, State};
 use crate::policy::placement::KeyHash;
 
@@ -19,9 +20,9 @@ const UNSEEN: u64 = 0;
 const SETTLED: u64 = 1;
 
 pub struct ConsistentHash {
-    pub key: Template,
+    pub key: ComplexValue,
     pub rules: Rules,
-    pub place: Place,
+    pub place: SourcePos,
     pub tally: OnceCell<Tally>,
     /// Addresses that DNS gives until then are the first ones, and need no ramp.
     first_answers_until: u64,
@@ -43,8 +44,8 @@ pub struct Tries {
 }
 
 impl ConsistentHash {
-    pub fn new(key: Template, rules: Rules, place: Place) -> Self {
-        let first_answers_until = worker::monotonic_millis() + rules.rampup.clamp(2_000, 30_000);
+    pub fn new(key: ComplexValue, rules: Rules, place: SourcePos) -> Self {
+        let first_answers_until = process::monotonic_millis() + rules.rampup.clamp(2_000, 30_000);
         Self { key, rules, place, tally: OnceCell::new(), first_answers_until }
     }
 
@@ -67,7 +68,7 @@ impl ConsistentHash {
         } else if has_failed || peer.note() <= SETTLED {
             State::Up
         } else {
-            let since = worker::monotonic_millis().saturating_sub(peer.note());
+            let since = process::monotonic_millis().saturating_sub(peer.note());
             if since < self.rules.rampup { State::Returned(since) } else { State::Up }
         }
     }
@@ -79,7 +80,7 @@ impl Method for ConsistentHash {
     type Tries = Tries;
 
     fn plan(&self, peers: &[Peer], is_backup: bool) -> Plan {
-        let now = worker::monotonic_millis();
+        let now = process::monotonic_millis();
         for peer in peers.iter().filter(|peer| peer.note() == UNSEEN) {
             let is_newcomer = peer.resolved_from().is_some() && now > self.first_answers_until;
             peer.set_note(if is_newcomer { now } else { SETTLED });
@@ -138,7 +139,7 @@ impl Method for ConsistentHash {
     }
 
     fn recovered(&self, peer: &Peer) {
-        peer.set_note(worker::monotonic_millis());
+        peer.set_note(process::monotonic_millis());
     }
 }
 

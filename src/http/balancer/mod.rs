@@ -6,8 +6,9 @@ pub mod report;
 use std::time::Duration;
 
 use self::method::{ConsistentHash, Tally};
-use crate::nginx::balancer::Balanced;
-use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Text, timer};
+use crate::nginx::event::timer;
+use crate::nginx::upstream::Balanced;
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Text};
 use crate::policy::balance::Rules;
 
 /// How often an idle worker looks for addresses that `resolve` has added.
@@ -67,7 +68,7 @@ fn read_method(conf: &mut Conf) -> ConfResult {
         return Err(key.invalid("key", "a key such as $uri before the parameters"));
     }
 
-    let method = ConsistentHash::new(conf.template(key)?, rules, conf.place());
+    let method = ConsistentHash::new(conf.complex_value(key)?, rules, conf.position());
     let balanced = conf.set_method(method)?.ok_or_else(|| {
         String::from(
             "\"consistent_hash\" follows \"keepalive\", \"sticky\" or another balancing method, \

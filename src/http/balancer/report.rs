@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::Balancer;
 use super::method::{ConsistentHash, Plan};
-use crate::nginx::balancer::{Balanced, Tier};
+use crate::nginx::upstream::{Balanced, Tier};
 use crate::nginx::{Request, Result, Text};
 use crate::policy::balance::{Route, State};
 use crate::policy::placement::KeyHash;

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use super::{Count, Disk, Disks, MAX_DISKS, Pool, ProbeSettings, Selection, probe};
 use crate::nginx::cache::Zone;
-use crate::nginx::conf::Word;
-use crate::nginx::shared::Contents;
-use crate::nginx::{Conf, ConfResult, worker};
+use crate::nginx::core::conf::Arg;
+use crate::nginx::core::process;
+use crate::nginx::core::shared::Contents;
+use crate::nginx::{Conf, ConfResult};
 use crate::policy::health::{self, Condition, Health};
 use crate::policy::placement::{MAX_WEIGHT, Member};
 
@@ -20,7 +21,7 @@ const DEFAULT_PROBE: ProbeSettings = ProbeSettings {
 };
 
 pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
-    let (name, place) = (conf.arguments()[0], conf.place());
+    let (name, place) = (conf.arguments()[0], conf.position());
     if name.is("off") || conf.main::<Disks>().pools.iter().any(|pool| pool.name.0 == name.0) {
         return Err(format!("the pool name \"{name}\" is taken, choose another").into());
     }
@@ -48,7 +49,7 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
     Ok(())
 }
 
-fn read_disk(conf: &mut Conf, pool: Word, others: &[Disk]) -> ConfResult<Disk> {
+fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<Disk> {
     let arguments = conf.arguments();
     let Some((&name, parameters)) = arguments.split_first() else {
         return Err("\"disk\" names no zone, use \"disk ZONE;\"".to_owned().into());
@@ -82,7 +83,7 @@ fn read_disk(conf: &mut Conf, pool: Word, others: &[Disk]) -> ConfResult<Disk> {
         if contents == Contents::Fresh {
             Health(words).start(probe::unix_seconds());
         }
-        if flag.as_ref().is_some_and(|flag| !worker::is_checking() && !flag.exists())
+        if flag.as_ref().is_some_and(|flag| !process::is_checking() && !flag.exists())
             && Health(words).change(|_| true, Condition::NotReady, probe::unix_seconds())
         {
             probe::announce(&label, Condition::NotReady, None);
@@ -92,7 +93,7 @@ fn read_disk(conf: &mut Conf, pool: Word, others: &[Disk]) -> ConfResult<Disk> {
     let counters = conf.counters(&id, Count::Errors as usize + 1)?;
     Ok(Disk {
         name,
-        place: conf.place(),
+        place: conf.position(),
         weight,
         ready,
         down,
@@ -103,7 +104,7 @@ fn read_disk(conf: &mut Conf, pool: Word, others: &[Disk]) -> ConfResult<Disk> {
 }
 
 fn read_probe(conf: &Conf) -> ConfResult<ProbeSettings> {
-    let time = |value: Word, what: &str| match value.duration(what)? {
+    let time = |value: Arg, what: &str| match value.duration(what)? {
         time if time < Duration::from_millis(10) => Err(value.invalid(what, "10ms or more")),
         time => Ok(time),
     };
@@ -130,7 +131,7 @@ pub(super) fn read_selection(conf: &mut Conf) -> ConfResult {
     let selection = match conf.arguments()[..] {
         [word] if word.is("off") => None,
         [pool_name, key] => {
-            let (place, key) = (conf.place(), conf.template(key)?);
+            let (place, key) = (conf.position(), conf.complex_value(key)?);
             Some(conf.keep(Selection { pool_name, place, pool: OnceCell::new(), key })?)
         }
         _ => return Err("a key is missing, use \"cache_disk_select POOL KEY\"".to_owned().into()),
@@ -173,7 +174,7 @@ fn resolve_disk(conf: &Conf, disk: &Disk, zones: &[Zone]) -> ConfResult {
             cache.path()
         )));
     }
-    if let Some(ready) = disk.ready.as_ref().filter(|it| worker::is_checking() && !it.exists()) {
+    if let Some(ready) = disk.ready.as_ref().filter(|it| process::is_checking() && !it.exists()) {
         conf.warn(
             disk.place,
             format_args!("the ready file {ready:?} is missing, create it to use disk \"{name}\""),

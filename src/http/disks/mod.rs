@@ -10,10 +10,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::nginx::cache::Zone;
-use crate::nginx::conf::{Place, Word};
-use crate::nginx::shared::{Counters, Shared};
-use crate::nginx::variable::Template;
-use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, lookup, worker};
+use crate::nginx::cache::lookup;
+use crate::nginx::core::conf::{Arg, SourcePos};
+use crate::nginx::core::process;
+use crate::nginx::core::shared::{Counters, Shared};
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
 use crate::policy::health::Health;
 use crate::policy::placement::Member;
 
@@ -34,7 +36,7 @@ pub struct Location {
 }
 
 struct Pool {
-    name: Word,
+    name: Arg,
     disks: Vec<Disk>,
     /// The disks, as placement sees them.
     members: Vec<Member>,
@@ -42,8 +44,8 @@ struct Pool {
 }
 
 struct Disk {
-    name: Word,
-    place: Place,
+    name: Arg,
+    place: SourcePos,
     weight: u32,
     ready: Option<PathBuf>,
     down: bool,
@@ -64,10 +66,10 @@ struct ProbeSettings {
 
 /// One `cache_disk_select`.
 struct Selection {
-    pool_name: Word,
-    place: Place,
+    pool_name: Arg,
+    place: SourcePos,
     pool: OnceCell<&'static Pool>,
-    key: Template,
+    key: ComplexValue,
 }
 
 #[derive(Clone, Copy)]
@@ -124,7 +126,7 @@ impl Feature for Disks {
     }
 
     fn start_worker(main: &'static Main) {
-        if worker::number() == 0 {
+        if process::number() == 0 {
             probe::start(&main.pools);
         }
     }

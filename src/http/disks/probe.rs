@@ -12,8 +12,9 @@ use std::thread::sleep;
 use std::time::{Instant, SystemTime};
 
 use super::{Pool, ProbeSettings};
-use crate::nginx::conf::Word;
-use crate::nginx::{Log, worker};
+use crate::nginx::Log;
+use crate::nginx::core::conf::Arg;
+use crate::nginx::core::process;
 use crate::policy::health::{Condition, Health, Verdicts};
 
 /// What a probe writes: one block, unless a full disk has to show more room.
@@ -29,7 +30,7 @@ struct Probe {
     began: Mutex<Option<Instant>>,
 }
 
-pub(super) fn label(pool: Word, disk: Word) -> String {
+pub(super) fn label(pool: Arg, disk: Arg) -> String {
     format!("cache disk \"{disk}\" of pool \"{pool}\"")
 }
 
@@ -66,7 +67,7 @@ pub(super) fn start(pools: &[&Pool]) {
     }
     if let Some(timeout) = probes.iter().map(|probe| probe.settings.timeout).min() {
         spawn("disk watchdog", move || {
-            while !worker::is_exiting() {
+            while !process::is_exiting() {
                 probes.iter().for_each(|probe| probe.notice_hang());
                 sleep(timeout / 8);
             }
@@ -75,7 +76,7 @@ pub(super) fn start(pools: &[&Pool]) {
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
-    if let Err(error) = worker::spawn(name, work) {
+    if let Err(error) = process::spawn(name, work) {
         Log::main().error(format_args!("cannot start a {name} thread: {error}"));
     }
 }
@@ -89,7 +90,7 @@ impl Probe {
             let outcome = self.check();
             self.mark(None);
             // After a reload the disk is the new worker's to judge.
-            if worker::is_exiting() {
+            if process::is_exiting() {
                 return;
             }
             let (found, error) = match outcome {
@@ -98,7 +99,7 @@ impl Probe {
                 Err((condition, error)) => (condition, Some(error)),
             };
             // Running out of descriptors or memory says nothing of the disk.
-            if !error.as_ref().is_some_and(worker::is_shortage)
+            if !error.as_ref().is_some_and(process::is_shortage)
                 && verdicts.take(self.health, before, found, unix_seconds())
             {
                 announce(&self.label, found, error);

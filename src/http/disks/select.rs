@@ -3,9 +3,10 @@
 use std::cell::Cell;
 
 use super::{Count, Disk, Disks, MAX_DISKS, Pool, Selection, probe};
+use crate::nginx::cache::lookup::{Fault, Guide, Response, Verdict};
 use crate::nginx::cache::{CacheStatus, Entry, Zone};
-use crate::nginx::lookup::{Fault, Guide, Response, Verdict};
-use crate::nginx::{Code, Failed, Request, Result, worker};
+use crate::nginx::core::process;
+use crate::nginx::{Failed, Request, Result, Status, Text, debug};
 use crate::policy::health::Condition;
 use crate::policy::placement::{self, KeyHash};
 
@@ -42,7 +43,10 @@ impl Choice {
     fn disk(&self, request: &Request) -> Result<Option<&'static Disk>> {
         if self.disk.get().is_none() {
             let key = KeyHash::of(self.selection.key.evaluate(request)?);
-            self.disk.set(Some(placement::first(&self.pool.members, key, |n| self.is_usable(n))));
+            let chosen = placement::first(&self.pool.members, key, |n| self.is_usable(n));
+            self.disk.set(Some(chosen));
+            let name = |index: usize| self.pool.disks[index].name.0;
+            debug!(request.log(), "disk chosen: \"{}\"", Text(chosen.map_or(b"off", name)));
         }
         Ok(self.disk.get().flatten().map(|index| &self.pool.disks[index]))
     }
@@ -124,7 +128,7 @@ impl Guide for Failover {
 
     fn fault(&self, request: &Request, entry: Entry, fault: Fault) -> bool {
         let Some((choice, disk)) = Choice::in_use(request) else { return false };
-        let (health, now) = (disk.health(), worker::unix_millis() / 1000);
+        let (health, now) = (disk.health(), process::unix_millis() / 1000);
         let change = match fault {
             Fault::DiskFull { wanted } => health.ran_out(wanted, now).then_some(Condition::Full),
             Fault::Unreadable | Fault::Unwritable => {
@@ -151,7 +155,7 @@ impl Guide for Failover {
         choice.disk(request).ok()??.zone.get().copied()
     }
 
-    fn finished(&self, request: &Request, _code: Code, stored: u64) {
+    fn finished(&self, request: &Request, _code: Status, stored: u64) {
         if let Some((_, disk)) = Choice::in_use(request) {
             disk.count(Count::BytesStored, stored);
         }

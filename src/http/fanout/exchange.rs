@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
-use crate::nginx::socket::{Address, Socket, Transport};
+use crate::nginx::event::socket::{Address, Socket, Transport};
 use crate::policy::fanout::{Answer, Purge, Unsendable, htcp, http};
 
 /// Datagrams read at one time. A peer that sends more of other things is read again at the resend.

@@ -9,9 +9,9 @@ use std::time::Duration;
 pub use round::PeerResult;
 
 use self::exchange::Message;
-use crate::nginx::balancer::Upstream;
-use crate::nginx::conf::{Place, Word};
-use crate::nginx::variable::Template;
+use crate::nginx::core::conf::{Arg, SourcePos};
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::upstream::Upstream;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Failed, Feature, Request, Result};
 use crate::policy::fanout::{FORWARDED, Purge, is_purge_header};
 
@@ -21,14 +21,14 @@ pub struct Fanout;
 
 /// One `cache_purge_fanout` directive.
 pub struct Target {
-    name: Word,
-    place: Place,
+    name: Arg,
+    place: SourcePos,
     /// Found once every block has been read.
     upstream: OnceCell<Upstream>,
     htcp_port: Option<u16>,
     timeout: Duration,
     /// `host=`, or else `$host`.
-    host: Template,
+    host: ComplexValue,
     is_host_given: bool,
 }
 
@@ -97,11 +97,11 @@ fn read_fanout(conf: &mut Conf) -> ConfResult {
     }
     let target = Target {
         name,
-        place: conf.place(),
+        place: conf.position(),
         upstream: OnceCell::new(),
         htcp_port,
         timeout,
-        host: conf.template(host.unwrap_or(Word(b"$host")))?,
+        host: conf.complex_value(host.unwrap_or(Arg(b"$host")))?,
         is_host_given: host.is_some(),
     };
     let target = conf.keep(target)?;

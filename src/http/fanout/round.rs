@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::exchange::{Exchange, Message, Outcome};
-use crate::nginx::balancer::Server;
-use crate::nginx::socket::{self, Address};
-use crate::nginx::timer::Timer;
+use crate::nginx::event::socket::{self, Address};
+use crate::nginx::event::timer::Timer;
+use crate::nginx::upstream::Server;
 use crate::nginx::{Log, Text};
 use crate::policy::fanout::gate::Gate;
 use crate::policy::fanout::{Answer, Purge, Unsendable};

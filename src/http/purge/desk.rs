@@ -8,9 +8,10 @@ use std::time::Duration;
 use super::keeper::{Job, Keeper, News, Outcome};
 use super::store::{self, Store};
 use super::zone::Zone;
-use crate::nginx::purge::bell::Bell;
-use crate::nginx::timer::Timer;
-use crate::nginx::{Log, worker};
+use crate::nginx::Log;
+use crate::nginx::core::process;
+use crate::nginx::event::notify::Notifier;
+use crate::nginx::event::timer::Timer;
 
 /// How long a job may take, as on a disk that hangs.
 const PATIENCE_MILLIS: u64 = 30_000;
@@ -36,9 +37,9 @@ impl Desk {
         let with_desk = move |step: fn(&Self)| move || zone.desk.get().map_or((), step);
         let (jobs, their_jobs) = mpsc::channel();
         let (their_news, news) = mpsc::channel();
-        let bell = Bell::new(with_desk(Self::hear))?;
+        let bell = Notifier::new(with_desk(Self::hear))?;
         let keeper = Keeper { store, jobs: their_jobs, news: their_news, bell };
-        worker::spawn("purge keeper", move || keeper.run())?;
+        process::spawn("purge keeper", move || keeper.run())?;
         let (waiting, tickets, owed) = Default::default();
         Ok(Self {
             jobs,
@@ -58,7 +59,7 @@ impl Desk {
         let ticket = self.tickets.replace(self.tickets.get() + 1);
         self.jobs.send((ticket, job)).map_err(|_| "this worker's writer has stopped")?;
         self.owed.set(self.owed.get() + 1);
-        let deadline = worker::monotonic_millis() + PATIENCE_MILLIS;
+        let deadline = process::monotonic_millis() + PATIENCE_MILLIS;
         self.waiting.borrow_mut().insert(ticket, (deadline, Box::new(done)));
         if !self.deadline.is_pending() {
             self.deadline.start(Duration::from_millis(PATIENCE_MILLIS));
@@ -82,7 +83,7 @@ impl Desk {
 
     /// Gives up on the jobs that are overdue, and sets the timer for the next.
     fn expire(&self) {
-        let now = worker::monotonic_millis();
+        let now = process::monotonic_millis();
         loop {
             let mut waiting = self.waiting.borrow_mut();
             let Some(oldest) = waiting.first_entry() else { return self.deadline.cancel() };

@@ -7,8 +7,9 @@ use super::keeper::{Job, Outcome};
 use super::publish::Link;
 use super::zone::{Count, Zone};
 use crate::http::redis::{Commands, Connection, Reply};
-use crate::nginx::timer::{self, Timer};
-use crate::nginx::{Log, worker};
+use crate::nginx::Log;
+use crate::nginx::core::process;
+use crate::nginx::event::timer::{self, Timer};
 use crate::policy::ledger::stream::{Item, Position, Reading};
 
 /// The most items read at once.
@@ -39,11 +40,11 @@ pub fn start(zone: &'static Zone, link: &'static Link) {
 impl Follower {
     /// Sends a command, and starts again after a pause if it fails or `then` cannot use its reply.
     fn ask(&'static self, commands: &Commands, then: impl FnOnce(Reply) -> Option<()> + 'static) {
-        if worker::is_exiting() {
+        if process::is_exiting() {
             return;
         }
         self.connection.send(commands, move |replies| {
-            if !worker::is_exiting() && self.link.answer(replies).ok().and_then(then).is_none() {
+            if !process::is_exiting() && self.link.answer(replies).ok().and_then(then).is_none() {
                 self.zone.ledger().outbox.set_lag(None);
                 self.pause();
             }

@@ -4,11 +4,12 @@ use smallvec::SmallVec;
 
 use super::Purge;
 use super::zone::{Count, Zone};
+use crate::nginx::cache::lookup::{Freshness, Guide, Response, Stamps};
 use crate::nginx::cache::{CacheStatus, Stamp};
-use crate::nginx::filter::NextHeader;
-use crate::nginx::lookup::{Freshness, Guide, Response, Stamps};
-use crate::nginx::variable::Template;
-use crate::nginx::{Code, Request, Result, worker};
+use crate::nginx::core::process;
+use crate::nginx::http::filter::NextHeader;
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::{Request, Result, Status};
 use crate::policy::ledger::check::{Occasion, Standing};
 use crate::policy::ledger::subject::Key;
 use crate::policy::ledger::tags::Syntax;
@@ -16,7 +17,7 @@ use crate::policy::ledger::tags::Syntax;
 /// One `cache_revision` directive.
 pub struct Checker {
     pub zone: &'static Zone,
-    pub key: Template,
+    pub key: ComplexValue,
     pub has_default_key: bool,
 }
 
@@ -71,7 +72,7 @@ impl Checker {
         }
         let ledger = self.zone.ledger();
         let (stamp, mut buffer) = (ledger.stamp(), itoa::Buffer::new());
-        let text = buffer.format(ledger.revision(key, worker::unix_millis())).as_bytes();
+        let text = buffer.format(ledger.revision(key, process::unix_millis())).as_bytes();
         let mut digits = [0; 20];
         digits[..text.len()].copy_from_slice(text);
         Memo { checker: self, turn, stamp, digits, length: text.len() }
@@ -90,7 +91,7 @@ impl Guide for Checker {
     }
 
     fn freshness(&self, request: &Request, stamp: Stamp, response: Option<&Response>) -> Freshness {
-        let (ledger, now) = (self.zone.ledger(), worker::unix_millis());
+        let (ledger, now) = (self.zone.ledger(), process::unix_millis());
         let standing = ledger.glance(stamp.0, now).unwrap_or_else(|| {
             let headers = response.into_iter().flat_map(|response| response.headers().iter());
             let renewed = request.cache_status() == Some(CacheStatus::Revalidated);
@@ -111,7 +112,7 @@ impl Guide for Checker {
     }
 }
 
-pub fn hide_tags(request: &Request, next: NextHeader) -> Code {
+pub fn hide_tags(request: &Request, next: NextHeader) -> Status {
     let settings = request.location::<Purge>();
     if settings.checker().is_some() && request.is_main() && !settings.passes_tags(request) {
         request

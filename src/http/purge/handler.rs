@@ -8,9 +8,9 @@ use super::reply::{Receipt, Reply};
 use super::settings::variables;
 use super::zone::{Count, Zone};
 use crate::http::fanout::{self, PeerResult};
-use crate::nginx::reply::{Handler, Suspended};
-use crate::nginx::variable::Template;
-use crate::nginx::{Code, Request, Result, Text};
+use crate::nginx::http::handler::{Handler, Suspended};
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::{Request, Result, Status, Text};
 use crate::policy::ledger::purge::{Purge, Target};
 use crate::policy::ledger::request;
 
@@ -19,7 +19,7 @@ pub struct Gate;
 
 impl Handler for Gate {
     #[inline]
-    fn handle(request: &Request) -> Result<Code> {
+    fn handle(request: &Request) -> Result<Status> {
         let settings = request.location::<super::Purge>();
         if settings.is_purge(request.method())
             && request.is_main()
@@ -27,7 +27,7 @@ impl Handler for Gate {
         {
             request.divert::<Purging>();
         }
-        Ok(Code::DECLINED)
+        Ok(Status::NGX_DECLINED)
     }
 }
 
@@ -39,7 +39,7 @@ struct Purging {
 }
 
 impl Handler for Purging {
-    fn handle(request: &Request) -> Result<Code> {
+    fn handle(request: &Request) -> Result<Status> {
         let settings = request.location::<super::Purge>();
         let zone = settings.checker().map(|checker| checker.zone);
         let refuse = |count, reply: Reply| {
@@ -58,7 +58,7 @@ impl Handler for Purging {
             }
         };
         let discarded = request.discard_body();
-        if discarded != Code::OK {
+        if discarded != Status::NGX_OK {
             return Ok(discarded);
         }
 
@@ -69,15 +69,18 @@ impl Handler for Purging {
             return reply.send(request);
         }
         purging.request.set(Some(request.suspend()?));
-        Ok(Code::DONE)
+        Ok(Status::NGX_DONE)
     }
 }
 
 /// The purge that a request asks for, or what is wrong with it.
-fn read(request: &Request, key: Option<Template>) -> Result<std::result::Result<Purge, String>> {
+fn read(
+    request: &Request,
+    key: Option<ComplexValue>,
+) -> Result<std::result::Result<Purge, String>> {
     let target = request.unparsed_uri();
     let text = key.map_or(Ok(target), |key| key.evaluate(request))?;
-    let source = key.map_or(&[][..], Template::source);
+    let source = key.map_or(&[][..], ComplexValue::source);
     Ok(match request::parse(target, text, request.headers_in().iter()) {
         Ok(Purge { site: None, target: Target::Url(path) | Target::Prefix(path), .. })
             if !path.is_empty() && host_follows_path(source) =>

@@ -7,8 +7,8 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use super::store::{Message, Store, wall_micros};
-use crate::nginx::purge::bell::Bell;
-use crate::nginx::purge::steady_millis;
+use crate::nginx::event::notify::Notifier;
+use crate::os::steady_millis;
 use crate::policy::ledger::batch::Batch;
 use crate::policy::ledger::purge::Purge;
 use crate::policy::ledger::stream::{Followed, Reading};
@@ -47,7 +47,7 @@ pub struct Keeper {
     pub store: Store,
     pub jobs: Receiver<(u64, Job)>,
     pub news: Sender<News>,
-    pub bell: Bell,
+    pub bell: Notifier,
 }
 
 impl Keeper {

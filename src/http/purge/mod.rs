@@ -19,8 +19,9 @@ mod zone;
 use self::guide::{Checker, Memo};
 use self::settings::Settings;
 use self::zone::Zone;
-use crate::nginx::filter::HeaderFilter;
-use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, lookup};
+use crate::nginx::cache::lookup;
+use crate::nginx::http::filter::HeaderFilter;
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
 
 pub struct Purge;
 

@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::zone::Zone;
 use crate::http::fanout::PeerResult;
-use crate::nginx::{Code, Request, Result};
+use crate::nginx::{Request, Result, Status};
 use crate::policy::ledger::purge::{Purge, Target};
 
 #[derive(Default, Serialize)]
@@ -107,7 +107,7 @@ impl Reply {
         Self { status, error: Some(cause.to_string()), ..Self::default() }
     }
 
-    pub fn send(&self, request: &Request) -> Result<Code> {
+    pub fn send(&self, request: &Request) -> Result<Status> {
         if let (503, Some(cause)) = (self.status, &self.error) {
             request.log().error(format_args!("purge refused: {cause}"));
         }

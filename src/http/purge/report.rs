@@ -6,7 +6,8 @@ use super::Purge;
 use super::reply::{mode, seconds, text};
 use super::zone::{Count, Zone};
 use crate::nginx::cache::Stamp;
-use crate::nginx::{Request, Result, Text, worker};
+use crate::nginx::core::process;
+use crate::nginx::{Request, Result, Text};
 use crate::policy::ledger::check::{Occasion, Standing};
 use crate::policy::ledger::notes::Note;
 use crate::policy::ledger::subject::{Key, split};
@@ -90,7 +91,7 @@ pub fn report(request: &Request) -> Vec<ZoneReport> {
 
 fn report_zone(zone: &Zone) -> ZoneReport {
     let ledger = zone.ledger();
-    let (fill, now) = (ledger.fill(), ledger.now(worker::unix_millis()));
+    let (fill, now) = (ledger.fill(), ledger.now(process::unix_millis()));
     let progress = |note: Note| Progress {
         revision: note.revision,
         purged: text(&note.text),
@@ -137,7 +138,7 @@ pub fn explain_request(request: &Request) -> Result<Option<Explanation>> {
 }
 
 fn explain_zone(zone: &Zone, key_text: &[u8], stamp: u64) -> Explanation {
-    let ((site, path), key, now) = (split(key_text), Key::new(key_text), worker::unix_millis());
+    let ((site, path), key, now) = (split(key_text), Key::new(key_text), process::unix_millis());
     let purges = zone.ledger().explain_since(&key, stamp, now).into_iter().map(|found| {
         let site = if found.every_host { b"*" } else { site };
         let (kind, purged) = match found.prefix {
@@ -168,7 +169,7 @@ pub fn standing(request: &Request, stamp: Stamp, head: Head) -> Result<(Standing
     let Some(checker) = request.location::<Purge>().checker() else {
         return Ok((Standing::Current, Vec::new()));
     };
-    let (ledger, now) = (checker.zone.ledger(), worker::unix_millis());
+    let (ledger, now) = (checker.zone.ledger(), process::unix_millis());
     if let Some(standing) = ledger.glance(stamp.0, now) {
         return Ok((standing, Vec::new()));
     }

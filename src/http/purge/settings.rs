@@ -3,12 +3,12 @@
 use super::Purge;
 use super::guide::Checker;
 use super::zone::Zone;
-use crate::nginx::conf::Word;
-use crate::nginx::variable::Template;
+use crate::nginx::core::conf::Arg;
+use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::{Conf, ConfResult, Request, Result};
 use crate::policy::ledger::allow::Network;
 
-const DEFAULT_KEY: Word = Word(b"$host$uri$is_args$args");
+const DEFAULT_KEY: Arg = Arg(b"$host$uri$is_args$args");
 /// Variables that differ between a PURGE and what it is meant to reach.
 const UNFIT_FOR_KEY: [&str; 6] =
     ["request_method", "slice_range", "user_class", "user_logged_in", "user_bot", "cache_revision"];
@@ -17,13 +17,13 @@ const UNFIT_FOR_KEY: [&str; 6] =
 enum Allowed {
     Network(Network),
     UnixSocket,
-    Variable(Template),
+    Variable(ComplexValue),
 }
 
 #[derive(Clone, Copy)]
 enum Switch {
     Fixed(bool),
-    Variable(Template),
+    Variable(ComplexValue),
 }
 
 /// `None` is what has not been set.
@@ -31,7 +31,7 @@ enum Switch {
 pub struct Settings {
     checker: Option<Option<&'static Checker>>,
     allowed: Option<Vec<Allowed>>,
-    methods: Option<Vec<Word>>,
+    methods: Option<Vec<Arg>>,
     pass_tags: Option<Switch>,
 }
 
@@ -77,7 +77,7 @@ impl Settings {
     }
 }
 
-fn holds(variable: Template, request: &Request) -> Result<bool> {
+fn holds(variable: ComplexValue, request: &Request) -> Result<bool> {
     Ok(!matches!(variable.evaluate(request)?, b"" | b"0"))
 }
 
@@ -90,14 +90,14 @@ pub(super) fn variables(template: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// Compiles a word that is one variable and no more: with any text beside it, it would always hold.
-fn lone_variable(conf: &mut Conf, word: Word) -> Option<ConfResult<Template>> {
+fn lone_variable(conf: &mut Conf, word: Arg) -> Option<ConfResult<ComplexValue>> {
     let name = variables(word.0).next()?;
     let spellings = [[b"$", name].concat(), [b"${", name, b"}"].concat()];
-    spellings.iter().any(|spelling| spelling == word.0).then(|| conf.template(word))
+    spellings.iter().any(|spelling| spelling == word.0).then(|| conf.complex_value(word))
 }
 
 /// Whether the directive says `off`, which must stand alone.
-fn is_off(words: &[Word]) -> ConfResult<bool> {
+fn is_off(words: &[Arg]) -> ConfResult<bool> {
     match words.iter().position(|word| word.is("off")) {
         Some(at) if words.len() > 1 => {
             Err(words[usize::from(at == 0)].invalid("parameter", "\"off\" alone"))
@@ -119,12 +119,12 @@ pub(super) fn revision(conf: &mut Conf) -> ConfResult {
         })?;
         let is_unfit =
             |name: &&[u8]| UNFIT_FOR_KEY.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes()));
-        if let Some(name) = variables(key.0).find(is_unfit).map(Word) {
+        if let Some(name) = variables(key.0).find(is_unfit).map(Arg) {
             let cure = "leave it to the cache's own key";
             return Err(format!("a purge could not match a key with \"${name}\", {cure}").into());
         }
         let (zone, has_default_key) = (Zone::named(conf, words[0])?, key.0 == DEFAULT_KEY.0);
-        let checker = Checker { zone, key: conf.template(key)?, has_default_key };
+        let checker = Checker { zone, key: conf.complex_value(key)?, has_default_key };
         Some(conf.keep(checker)?)
     };
     conf.location::<Purge>().checker = Some(checker);

@@ -14,8 +14,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use crate::nginx::purge::{check_writable, locks};
 use crate::nginx::{Log, Text};
+use crate::os::{check_writable, locks};
 use crate::policy::ledger::Ledger;
 use crate::policy::ledger::journal::format::{BadHeader, HEADER_SIZE, Header};
 use crate::policy::ledger::journal::{Finding, Journal};

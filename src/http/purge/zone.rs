@@ -10,9 +10,10 @@ use super::publish::Link;
 use super::store::{self, StateFile, Store};
 use super::{Purge, follow};
 use crate::http::redis::{Server, parameters};
-use crate::nginx::conf::{Place, Word};
-use crate::nginx::shared::{Contents, Counters};
-use crate::nginx::{Conf, ConfResult, Log, Text, cache, worker};
+use crate::nginx::core::conf::{Arg, SourcePos};
+use crate::nginx::core::process;
+use crate::nginx::core::shared::{Contents, Counters};
+use crate::nginx::{Conf, ConfResult, Log, Text, cache};
 use crate::policy::ledger::{Ledger, MIN_CLUSTER_SIZE, MIN_SIZE};
 
 /// Tables are counted in 32 bits.
@@ -35,8 +36,8 @@ pub enum Count {
 const COUNTS: usize = Count::Gaps as usize + 1;
 
 pub struct Zone {
-    pub(super) name: Word,
-    first_named: Place,
+    pub(super) name: Arg,
+    first_named: SourcePos,
     declared: OnceCell<Declared>,
     /// Set once the configuration has been accepted.
     ledger: OnceCell<Ledger<'static>>,
@@ -45,7 +46,7 @@ pub struct Zone {
 }
 
 struct Declared {
-    place: Place,
+    place: SourcePos,
     path: PathBuf,
     /// `None` under `nginx -t` while there is no file yet.
     file: Option<StateFile>,
@@ -70,7 +71,7 @@ pub(super) fn declare(conf: &mut Conf) -> ConfResult {
     let default = || conf.state_folder().join(format!("{name}.revisions"));
     let path = state.map_or_else(default, |state| conf.path(state));
     let shown = Text(path.as_os_str().as_bytes());
-    let file = StateFile::open(&path, !worker::is_checking())
+    let file = StateFile::open(&path, !process::is_checking())
         .map_err(|cause| format!("cannot use the state file \"{shown}\": {cause}"))?;
     let id = file.as_ref().map(|file| file.id);
     let mut others =
@@ -90,15 +91,15 @@ pub(super) fn declare(conf: &mut Conf) -> ConfResult {
         zone.prepare(words, clustered, contents, log)
     })?;
     let counters = conf.counters(&format!("revisions:{name}"), COUNTS)?;
-    zone.declared.get_or_init(|| Declared { place: conf.place(), path, file, link, counters });
+    zone.declared.get_or_init(|| Declared { place: conf.position(), path, file, link, counters });
     Ok(())
 }
 
 fn link(
     conf: &mut Conf,
     zone: &'static Zone,
-    redis: Option<Word>,
-    backlog: Option<Word>,
+    redis: Option<Arg>,
+    backlog: Option<Arg>,
 ) -> ConfResult<Option<Link>> {
     let backlog = backlog.map(|it| it.number("backlog", 100..=100_000_000)).transpose()?;
     match redis {
@@ -114,10 +115,10 @@ fn link(
     }
 }
 
-fn name_and_size(word: Word) -> ConfResult<(Word, u64)> {
+fn name_and_size(word: Arg) -> ConfResult<(Arg, u64)> {
     let colon = word.0.iter().position(|&byte| byte == b':');
     let colon = colon.ok_or_else(|| word.invalid("zone", "NAME:SIZE, such as site:16m"))?;
-    let (name, size) = (Word(&word.0[..colon]), Word(&word.0[colon + 1..]));
+    let (name, size) = (Arg(&word.0[..colon]), Arg(&word.0[colon + 1..]));
     let fits = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
     if name.0.is_empty() || name.is("off") || !name.0.iter().all(fits) {
         return Err(
@@ -132,13 +133,13 @@ fn name_and_size(word: Word) -> ConfResult<(Word, u64)> {
 
 impl Zone {
     /// The zone of this name, declared before or after.
-    pub(super) fn named(conf: &mut Conf, name: Word) -> ConfResult<&'static Self> {
+    pub(super) fn named(conf: &mut Conf, name: Arg) -> ConfResult<&'static Self> {
         if let Some(known) = conf.main::<Purge>().iter().find(|zone| zone.name.0 == name.0) {
             return Ok(known);
         }
         let zone = conf.keep(Self {
             name,
-            first_named: conf.place(),
+            first_named: conf.position(),
             declared: OnceCell::new(),
             ledger: OnceCell::new(),
             desk: OnceCell::new(),
@@ -190,7 +191,7 @@ impl Zone {
         log: Log,
     ) -> Result<(), String> {
         self.ledger.get_or_init(|| Ledger::new(words, clustered));
-        let wanted = contents == Contents::Fresh && !worker::is_checking();
+        let wanted = contents == Contents::Fresh && !process::is_checking();
         let Some(mut store) = self.store().filter(|_| wanted) else { return Ok(()) };
         let loaded = store.load();
         store::log(log, store.take_messages());
@@ -207,7 +208,7 @@ impl Zone {
                 self.name
             )),
         }
-        if let Some(link) = self.link().filter(|_| worker::number() == 0) {
+        if let Some(link) = self.link().filter(|_| process::number() == 0) {
             follow::start(self, link);
         }
     }

@@ -4,15 +4,15 @@ use std::rc::Rc;
 
 use super::settings::{Origins, Stores};
 use super::{Download, Redirect};
-use crate::nginx::conf::Word;
-use crate::nginx::lookup::{Guide, Response, Verdict};
-use crate::nginx::{Code, Request, Text};
+use crate::nginx::cache::lookup::{Guide, Response, Verdict};
+use crate::nginx::core::conf::Arg;
+use crate::nginx::{Request, Status, Text};
 use crate::policy::redirect::headers::{self, Overrides};
 use crate::policy::redirect::{Target, is_remote};
 
 /// Guides the locations where `remote_redirect` applies.
 pub(super) struct Application {
-    pub(super) location: Word,
+    pub(super) location: Arg,
     pub(super) origins: Option<Origins>,
     pub(super) stores: Rc<Stores>,
 }
@@ -46,13 +46,13 @@ impl Guide for Application {
             Ok(target) => target,
             Err(cause) => {
                 request.log().error(format_args!("remote redirect refused: {cause}"));
-                return Verdict::Fail(Code::status(502));
+                return Verdict::Fail(502);
             }
         };
         let overrides = Overrides::new(response.headers().iter());
         let download = Download { target, overrides, location: self.location.0 };
         if request.keep(Rc::new(download)).is_err() {
-            return Verdict::Fail(Code::INTERNAL_ERROR);
+            return Verdict::Fail(500);
         }
         response.strike(|name, _| headers::is_held_back(name));
         response.set_redirect(self.location.0);
@@ -61,8 +61,8 @@ impl Guide for Application {
 
     /// The method changes only once nginx follows the redirect: until then it may yet try the
     /// application's next server, which it must know not to do with a POST.
-    fn finished(&self, request: &Request, code: Code, _stored: u64) {
-        if code == Code::DECLINED
+    fn finished(&self, request: &Request, code: Status, _stored: u64) {
+        if code == Status::NGX_DECLINED
             && request.state::<Redirect>().is_none()
             && request.kept::<Rc<Download>>().is_some()
         {

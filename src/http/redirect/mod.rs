@@ -11,7 +11,7 @@ mod store;
 use std::rc::Rc;
 
 use self::settings::{Main, Server, Settings};
-use crate::nginx::filter::HeaderFilter;
+use crate::nginx::http::filter::HeaderFilter;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request};
 use crate::policy::redirect::Target;
 use crate::policy::redirect::headers::Overrides;

@@ -6,16 +6,17 @@ use std::rc::Rc;
 use super::Redirect;
 use super::application::Application;
 use super::store::Store;
-use crate::nginx::conf::{Place, Word};
-use crate::nginx::{Conf, ConfResult, lookup};
+use crate::nginx::cache::lookup;
+use crate::nginx::core::conf::{Arg, SourcePos};
+use crate::nginx::{Conf, ConfResult};
 use crate::policy::redirect::Allowed;
 
 pub(super) type Origins = Rc<Vec<Allowed>>;
 
 /// One `remote_redirect` directive.
 pub(super) struct Route {
-    pub(super) location: Word,
-    place: Place,
+    pub(super) location: Arg,
+    place: SourcePos,
     /// The named locations of each server that it applies in.
     servers: RefCell<Vec<Rc<Stores>>>,
 }
@@ -73,9 +74,11 @@ pub(super) fn read_route(conf: &mut Conf) -> ConfResult {
     let location = conf.arguments()[0];
     let route = match location.0 {
         b"off" => None,
-        [b'@', _, ..] => {
-            Some(conf.keep(Route { location, place: conf.place(), servers: RefCell::default() })?)
-        }
+        [b'@', _, ..] => Some(conf.keep(Route {
+            location,
+            place: conf.position(),
+            servers: RefCell::default(),
+        })?),
         _ => return Err(location.invalid("location", "a name such as @store, or \"off\"")),
     };
     conf.main::<Redirect>().routes.extend(route);

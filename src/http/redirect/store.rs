@@ -4,9 +4,9 @@ use std::rc::Rc;
 
 use super::{Download, Redirect, download};
 use crate::nginx::cache::Entry;
-use crate::nginx::filter::NextHeader;
-use crate::nginx::lookup::{Guide, Response, Verdict};
-use crate::nginx::{Code, Request, Result, Text};
+use crate::nginx::cache::lookup::{Guide, Response, Verdict};
+use crate::nginx::http::filter::NextHeader;
+use crate::nginx::{Request, Result, Status, Text};
 use crate::policy::redirect::headers::{self, Outcome};
 
 /// Guides a named location that `remote_redirect` names. Without a download it does nothing.
@@ -55,7 +55,7 @@ impl Guide for Store {
         match Outcome::of(status) {
             Outcome::File => match dress(request, response, download) {
                 Ok(()) => Verdict::Proceed,
-                Err(_) => Verdict::Fail(Code::INTERNAL_ERROR),
+                Err(_) => Verdict::Fail(500),
             },
             // nginx goes on with it, so `proxy_next_upstream` and `proxy_cache_use_stale` apply.
             Outcome::Error if !response.is_cached() => {
@@ -69,7 +69,7 @@ impl Guide for Store {
                     "remote redirect failed: \"{origin}\" answered {status}, \
                      have the application name a URL that serves the file itself"
                 ));
-                Verdict::Fail(Code::status(502))
+                Verdict::Fail(502)
             }
         }
     }
@@ -78,7 +78,7 @@ impl Guide for Store {
 /// Ends an error whose body was dropped. Over HTTP/2 nginx would wait for the dropped frames.
 ///
 /// It cannot be done sooner: `proxy_next_upstream` or a stale copy may yet supply the file.
-pub(super) fn end_error(request: &Request, next: NextHeader) -> Code {
+pub(super) fn end_error(request: &Request, next: NextHeader) -> Status {
     if request.state::<Redirect>().is_some() && Outcome::of(request.status()) == Outcome::Error {
         request.end_at_header_if_empty();
     }

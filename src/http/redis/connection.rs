@@ -10,10 +10,11 @@ use bytes::BytesMut;
 use super::receiver::Collector;
 use super::wire::Wire;
 use super::{Commands, Error, Receiver, Reply, Server};
-use crate::nginx::boundary::guard;
-use crate::nginx::socket::{Socket, Transport};
-use crate::nginx::timer::Timer;
-use crate::nginx::{Log, worker};
+use crate::nginx::Log;
+use crate::nginx::core::panic::guard;
+use crate::nginx::core::process;
+use crate::nginx::event::socket::{Socket, Transport};
+use crate::nginx::event::timer::Timer;
 use crate::policy::redis::decode::Malformed;
 
 /// After this many reads the rest of the event loop has its turn.
@@ -209,7 +210,7 @@ impl Inner {
             }
         }
 
-        let now = worker::monotonic_millis();
+        let now = process::monotonic_millis();
         if server.failing.get().is_none_or(|logged| now - logged >= LOG_INTERVAL_MILLIS) {
             server.failing.set(Some(now));
             Log::main().error(format_args!("Redis \"{}\" at {address}: {error}", server.name));

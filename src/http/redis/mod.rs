@@ -19,7 +19,7 @@ pub use receiver::Receiver;
 use settings::Settings;
 pub use settings::parameters;
 
-use crate::nginx::conf::{Place, Word};
+use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
 pub use crate::policy::redis::{Commands, Reply};
 
@@ -59,8 +59,8 @@ fn declare(conf: &mut Conf) -> ConfResult {
 
 /// A Redis server, and this worker's connections to it.
 pub struct Server {
-    name: Word,
-    first_named: Place,
+    name: Arg,
+    first_named: SourcePos,
     settings: OnceCell<Settings>,
     pool: RefCell<Vec<Rc<Connection>>>,
     opened: RefCell<Vec<connection::Handle>>,
@@ -73,13 +73,13 @@ pub struct Server {
 impl Server {
     /// The server of this name, declared before or after. One that is never declared refuses the
     /// configuration. Call it from a directive, `parsed` or `merge`.
-    pub fn named(conf: &mut Conf, name: Word) -> ConfResult<&'static Self> {
+    pub fn named(conf: &mut Conf, name: Arg) -> ConfResult<&'static Self> {
         if let Some(known) = conf.main::<Redis>().0.iter().find(|it| it.name.0 == name.0) {
             return Ok(known);
         }
         let server = conf.keep(Self {
             name,
-            first_named: conf.place(),
+            first_named: conf.position(),
             settings: OnceCell::new(),
             pool: RefCell::default(),
             opened: RefCell::default(),
@@ -104,7 +104,7 @@ impl Server {
         self.settings.get().expect("a server that is not declared refuses the configuration")
     }
 
-    pub fn name(&self) -> Word {
+    pub fn name(&self) -> Arg {
         self.name
     }
 

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::Read;
 use std::time::Duration;
 
-use crate::nginx::conf::Word;
-use crate::nginx::socket::Address;
+use crate::nginx::core::conf::Arg;
+use crate::nginx::event::socket::Address;
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::redis::{Commands, password};
 
@@ -46,28 +46,25 @@ impl Settings {
             login.push(&[b"SELECT", db.to_string().as_bytes()]);
         }
 
-        let timeout = timeout.unwrap_or(Word(b"1s"));
+        let timeout = timeout.unwrap_or(Arg(b"1s"));
         let duration = timeout.duration("timeout")?;
         if duration.is_zero() || duration > Duration::from_secs(3600) {
             return Err(timeout.invalid("timeout", "a time from 1ms to 1h"));
         }
-        let identity = format!("\"{}\" {db} \"{}\"", words[1], user.unwrap_or(Word(b"default")));
+        let identity = format!("\"{}\" {db} \"{}\"", words[1], user.unwrap_or(Arg(b"default")));
         Ok(Self { addresses, login, timeout: duration, identity })
     }
 }
 
 /// The value of each of `names` among `name=value` words.
-pub fn parameters<const N: usize>(
-    words: &[Word],
-    names: [&str; N],
-) -> ConfResult<[Option<Word>; N]> {
+pub fn parameters<const N: usize>(words: &[Arg], names: [&str; N]) -> ConfResult<[Option<Arg>; N]> {
     let mut values = [None; N];
     for word in words {
         let Some((index, value)) = (0..N).find_map(|i| Some((i, word.value_of(names[i])?))) else {
             // Only the name is quoted, since "password=" is a likely mistake.
             let name = word.0.split_inclusive(|&byte| byte == b'=').next().unwrap_or_default();
             let cure = names.map(|name| format!("{name}=")).join(", ");
-            return Err(Word(name).invalid("parameter", &cure));
+            return Err(Arg(name).invalid("parameter", &cure));
         };
         let name = names[index];
         if value.0.is_empty() {
@@ -80,7 +77,7 @@ pub fn parameters<const N: usize>(
     Ok(values)
 }
 
-fn read_password(conf: &Conf, word: Word) -> ConfResult<Vec<u8>> {
+fn read_password(conf: &Conf, word: Arg) -> ConfResult<Vec<u8>> {
     let path = conf.conf_path(word);
     let (shown, mut content) = (path.display(), Vec::new());
     File::open(&path)

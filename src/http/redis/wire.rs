@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use bytes::{Buf, BytesMut};
 
 use super::{Commands, Error};
-use crate::nginx::socket::Socket;
+use crate::nginx::event::socket::Socket;
 use crate::policy::redis::decode::{Decoder, Malformed, Token};
 
 const READ_SIZE: usize = 64 << 10;

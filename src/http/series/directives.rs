@@ -6,7 +6,7 @@ use super::reading::Reading;
 use super::zone::Zone;
 use super::{Merged, Pass, Series};
 use crate::http::redis::{Server, parameters};
-use crate::nginx::conf::{Place, Word};
+use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::series::field::{Field, Function, MAX_FIELDS};
 use crate::policy::series::plan::Timing;
@@ -15,14 +15,14 @@ use crate::policy::series::span::{Meaning, Unit};
 const ZONE_SIZES: std::ops::RangeInclusive<u64> = 32 << 10..=1 << 40;
 
 /// A zone that may be declared further down.
-pub struct ZoneName(Word, Place);
+pub struct ZoneName(Arg, SourcePos);
 
 pub fn zone(conf: &mut Conf) -> ConfResult {
     let word = conf.arguments()[0];
     let Some(colon @ 1..) = memchr::memchr(b':', word.0) else {
         return Err(word.invalid("zone", "NAME:SIZE, such as hot:64m"));
     };
-    let (name, size) = (Word(&word.0[..colon]), Word(&word.0[colon + 1..]));
+    let (name, size) = (Arg(&word.0[..colon]), Arg(&word.0[colon + 1..]));
     let bytes = size.size("zone size")?;
     if !ZONE_SIZES.contains(&bytes) {
         return Err(size.invalid("zone size", "32k to 1024g"));
@@ -47,33 +47,33 @@ pub fn pass(conf: &mut Conf) -> ConfResult {
         return Err(words[1].invalid("key", "the name of a sorted set"));
     }
 
-    let millis = |word: Word, what: &str, least: u64, cure: &str| {
+    let millis = |word: Arg, what: &str, least: u64, cure: &str| {
         let millis = word.duration(what)?.as_millis() as u64;
         if millis < least { Err(word.invalid(what, cure)) } else { Ok(millis) }
     };
     let timing = Timing {
-        settle: millis(settle.unwrap_or(Word(b"2s")), "settle", 0, "")?,
-        refresh: millis(refresh.unwrap_or(Word(b"1s")), "refresh", 1, "1ms or more")?,
+        settle: millis(settle.unwrap_or(Arg(b"2s")), "settle", 0, "")?,
+        refresh: millis(refresh.unwrap_or(Arg(b"1s")), "refresh", 1, "1ms or more")?,
     };
     let max_range = match max_range {
-        Some(word) => crate::nginx::series::parse_seconds(word.0)
+        Some(word) => crate::nginx::core::conf::parse_seconds(word.0)
             .filter(|&seconds| seconds > 0)
             .ok_or_else(|| word.invalid("max_range", "a time of 1s or more, such as 7d or 1y"))?,
         None => 7 * 86_400,
     };
     let unit = match unit {
-        None | Some(Word(b"s")) => Unit::Seconds,
-        Some(Word(b"ms")) => Unit::Milliseconds,
+        None | Some(Arg(b"s")) => Unit::Seconds,
+        Some(Arg(b"ms")) => Unit::Milliseconds,
         Some(word) => return Err(word.invalid("unit", "s or ms")),
     };
 
     let pass = Pass {
         server: Server::named(conf, words[0])?,
-        key: conf.template(words[1])?,
+        key: conf.complex_value(words[1])?,
         unit,
         timing,
         max_range,
-        zone_name: ZoneName(zone, conf.place()),
+        zone_name: ZoneName(zone, conf.position()),
         merged: OnceCell::new(),
     };
     conf.location::<Series>().pass = Some(conf.keep(pass)?);
@@ -100,7 +100,7 @@ pub fn complete(conf: &mut Conf, pass: &Pass, fields: Vec<Field>) -> ConfResult 
 pub fn field(conf: &mut Conf) -> ConfResult {
     let words = conf.arguments();
     let fields = &mut conf.location::<Series>().fields;
-    let is_off = matches!(words[..], [Word(b"off")]);
+    let is_off = matches!(words[..], [Arg(b"off")]);
     if fields.as_ref().is_some_and(|fields| is_off || fields.is_empty()) {
         return Err("\"series_field off\" must stand alone, remove it or the others"
             .to_owned()
@@ -111,12 +111,12 @@ pub fn field(conf: &mut Conf) -> ConfResult {
         return Ok(());
     }
 
-    let function = words.get(1).copied().unwrap_or(Word(b""));
+    let function = words.get(1).copied().unwrap_or(Arg(b""));
     let function = Function::parse(function.0)
         .ok_or_else(|| function.invalid("function", "sum, min, max, avg, first or last"))?;
     let [alias] = parameters(&words[2..], ["as"])?;
     let alias = alias.unwrap_or(words[0]);
-    let text = |word: Word| str::from_utf8(word.0).map_err(|_| word.invalid("field name", "UTF-8"));
+    let text = |word: Arg| str::from_utf8(word.0).map_err(|_| word.invalid("field name", "UTF-8"));
     let field = Field::new(text(words[0])?, function, text(alias)?);
     if alias.is("ts") || alias.is("count") || fields.iter().any(|it| it.label == field.label) {
         return Err(format!("a bucket already has \"{alias}\", rename it with \"as=\"").into());

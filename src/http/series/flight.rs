@@ -12,9 +12,10 @@ use std::time::Duration;
 use super::Pass;
 use super::zone::{Counter, Warning, Zone};
 use crate::http::redis::{self, Receiver};
-use crate::nginx::series::stream::Signal;
-use crate::nginx::timer::Timer;
-use crate::nginx::{Log, Text, worker};
+use crate::nginx::core::process;
+use crate::nginx::event::timer::Timer;
+use crate::nginx::http::writer::stream::Signal;
+use crate::nginx::{Log, Text};
 use crate::policy::redis::decode::Token;
 use crate::policy::series::block::{Block, Words};
 use crate::policy::series::builder::{Builder, Fault, Limits};
@@ -81,7 +82,7 @@ impl Flight {
                 landed: Rc::default(),
                 source,
                 key: key.into(),
-                began: (worker::monotonic_millis(), worker::unix_millis()),
+                began: (process::monotonic_millis(), process::unix_millis()),
                 queries: Cell::new(0),
                 lease: RefCell::default(),
                 outcome: OnceCell::new(),
@@ -105,7 +106,7 @@ impl Flight {
     }
 
     fn tick(self: &Rc<Self>) {
-        let now = worker::monotonic_millis();
+        let now = process::monotonic_millis();
         self.lease.borrow_mut().iter_mut().for_each(|lease| lease.renew(now));
         if let Some(Ok(words)) = self.outcome.get() {
             return self.store(words);
@@ -131,7 +132,7 @@ impl Flight {
 
     fn copy_stored(&self) -> Option<Words> {
         let entry = self.source.zone.store().find(self.name())?;
-        let (block, now) = (Block::stored(self.span, entry)?, worker::unix_millis());
+        let (block, now) = (Block::stored(self.span, entry)?, process::unix_millis());
         if !self.source.pass.timing.trusts(&block, self.span.end() - 1, self.began.1, now) {
             return None;
         }
@@ -143,7 +144,7 @@ impl Flight {
         let Source { pass, zone, fields, .. } = self.source;
         let builder = Builder::new(self.span, pass.unit, fields, Limits::of(self.span));
         let command = builder.command(&self.key);
-        let fetch = Fetch { flight: Rc::clone(self), builder, sent: worker::unix_millis() };
+        let fetch = Fetch { flight: Rc::clone(self), builder, sent: process::unix_millis() };
         pass.server.stream(&command, Box::new(fetch));
         zone.count(Counter::Queries, 1);
         self.queries.set(self.queries.get() + 1);

@@ -11,7 +11,7 @@ use std::cell::OnceCell;
 use zone::Zone;
 
 use crate::http::redis::Server;
-use crate::nginx::variable::Template;
+use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
 use crate::policy::series::field::Field;
 use crate::policy::series::plan::Timing;
@@ -32,7 +32,7 @@ pub struct Location {
 /// One `series_pass`.
 struct Pass {
     server: &'static Server,
-    key: Template,
+    key: ComplexValue,
     unit: Unit,
     timing: Timing,
     /// In seconds.

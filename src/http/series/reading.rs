@@ -7,9 +7,10 @@ use super::Series;
 use super::flight::{Failure, Flight, Source};
 use super::zone::Counter;
 use crate::http::redis;
-use crate::nginx::reply::Handler;
-use crate::nginx::series::stream::{Body, Step};
-use crate::nginx::{Code, Failed, Request, Result, Text, worker};
+use crate::nginx::core::process;
+use crate::nginx::http::handler::Handler;
+use crate::nginx::http::writer::stream::{Body, Step};
+use crate::nginx::{Failed, Request, Result, Status, Text};
 use crate::policy::series::answer::Answer;
 use crate::policy::series::block::Block;
 use crate::policy::series::plan::{Next, Plan};
@@ -42,7 +43,7 @@ pub struct Reading {
 }
 
 impl Handler for Reading {
-    fn handle(request: &Request) -> Result<Code> {
+    fn handle(request: &Request) -> Result<Status> {
         let refuse = |status, cause: &dyn Display| {
             request.reply(status, "application/json", error_body(cause).as_bytes())
         };
@@ -52,7 +53,7 @@ impl Handler for Reading {
         }
         let pass = request.location::<Series>().pass.ok_or(Failed)?;
         let merged = pass.merged.get().ok_or(Failed)?;
-        let asked = worker::unix_millis();
+        let asked = process::unix_millis();
         let query = match Query::parse(request.args(), asked / 1000, pass.max_range) {
             Ok(query) => query,
             Err(fault) => return refuse(400, &fault),
@@ -204,7 +205,7 @@ fn next<'a>(
     let own = |span| -> Option<Block<'a>> {
         flights.iter().find(|it| it.0.span == span)?.0.outcome()?.ok()
     };
-    plan.next(second, worker::unix_millis(), |span| own(span).or_else(|| source.stored(span)))
+    plan.next(second, process::unix_millis(), |span| own(span).or_else(|| source.stored(span)))
 }
 
 fn error_body(cause: &dyn Display) -> String {

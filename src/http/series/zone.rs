@@ -5,10 +5,11 @@ use std::collections::HashMap;
 use std::rc::Rc;
 
 use super::flight::Flight;
-use crate::nginx::conf::Word;
-use crate::nginx::series::{is_other_process, process_id};
-use crate::nginx::shared::{Counters, Shared};
-use crate::nginx::{Conf, ConfResult, worker};
+use crate::nginx::core::conf::Arg;
+use crate::nginx::core::process;
+use crate::nginx::core::process::{is_other_process, process_id};
+use crate::nginx::core::shared::{Counters, Shared};
+use crate::nginx::{Conf, ConfResult};
 use crate::policy::series::span::Name;
 use crate::policy::series::store::{Store, Writer};
 
@@ -26,7 +27,7 @@ pub enum Counter {
 }
 
 pub struct Zone {
-    pub name: Word,
+    pub name: Arg,
     shared: &'static Shared,
     store: OnceCell<Store<'static>>,
     counters: Counters,
@@ -44,7 +45,7 @@ pub enum Warning {
 }
 
 impl Zone {
-    pub fn declare(conf: &mut Conf, name: Word, bytes: u64) -> ConfResult<&'static Self> {
+    pub fn declare(conf: &mut Conf, name: Arg, bytes: u64) -> ConfResult<&'static Self> {
         let id = format!("series:{name}");
         let zone = Self {
             name,
@@ -81,16 +82,16 @@ impl Zone {
         if shunned.len() == MAX_SHUNNED {
             shunned.clear();
         }
-        shunned.insert(name, worker::monotonic_millis() + millis);
+        shunned.insert(name, process::monotonic_millis() + millis);
     }
 
     pub fn shuns(&self, name: Name) -> bool {
-        self.shunned.borrow().get(&name).is_some_and(|&until| worker::monotonic_millis() < until)
+        self.shunned.borrow().get(&name).is_some_and(|&until| process::monotonic_millis() < until)
     }
 
     /// True once a minute.
     pub fn may_warn(&self, warning: Warning) -> bool {
-        let (last, now) = (&self.warned[warning as usize], worker::monotonic_millis());
+        let (last, now) = (&self.warned[warning as usize], process::monotonic_millis());
         let is_due = last.get().is_none_or(|last| now - last >= 60_000);
         if is_due {
             last.set(Some(now));

@@ -3,8 +3,9 @@
 use std::cell::Cell;
 
 use super::Slice;
-use crate::nginx::conf::Place;
-use crate::nginx::{Conf, ConfResult, Request, worker};
+use crate::nginx::core::conf::SourcePos;
+use crate::nginx::core::process;
+use crate::nginx::{Conf, ConfResult, Request};
 use crate::policy::slice::answer::Validate;
 
 const MAX_SIZE: u64 = 1 << 40;
@@ -16,7 +17,7 @@ pub(super) struct Settings {
     pub size: u64,
     pub prefetch: usize,
     pub validate: Validate,
-    place: Place,
+    place: SourcePos,
     /// When this worker last named each `Omission`.
     warned: [Cell<Option<u64>>; 2],
 }
@@ -36,7 +37,7 @@ impl Settings {
 
     /// Logs the cure, once a minute at the most.
     pub fn warn(&self, request: &Request, omission: Omission) {
-        let (warned, now) = (&self.warned[omission as usize], worker::monotonic_millis());
+        let (warned, now) = (&self.warned[omission as usize], process::monotonic_millis());
         if warned.get().is_some_and(|then| now - then < WARNING_INTERVAL_MILLIS) {
             return;
         }
@@ -80,7 +81,7 @@ pub(super) fn read(conf: &mut Conf) -> ConfResult {
 
     // Zero is off, as it is for stock `slice`.
     let settings =
-        Settings { size, prefetch, validate, place: conf.place(), warned: Default::default() };
+        Settings { size, prefetch, validate, place: conf.position(), warned: Default::default() };
     let settings = if size == 0 { None } else { Some(conf.keep(settings)?) };
     conf.location::<Slice>().settings = Some(settings);
     Ok(())

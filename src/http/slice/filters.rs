@@ -3,21 +3,23 @@
 use super::download::Download;
 use super::{Anchor, Fetch, Found, Role, Slice};
 use crate::nginx::cache::CacheStatus;
-use crate::nginx::filter::{Chain, HeaderFilter, NextBody, NextHeader};
-use crate::nginx::{Code, Feature, Request, Result};
+use crate::nginx::http::filter::{Chain, HeaderFilter, NextBody, NextHeader};
+use crate::nginx::{Feature, Request, Result, Status, StatusExt};
 use crate::policy::slice::plan::{Plan, content_range};
 use crate::policy::slice::range::{self, Selection};
 
 /// Shows the filters below a 200 for the whole file, so that conditions, `add_header` and gzip
 /// treat it as they would without slicing.
 #[inline]
-pub(super) fn header(request: &Request, next: NextHeader) -> Code {
+pub(super) fn header(request: &Request, next: NextHeader) -> Status {
     match request.state::<Slice>() {
-        Some(Fetch { role: Role::Piece(_), found, .. }) if found.borrow().is_some() => Code::OK,
+        Some(Fetch { role: Role::Piece(_), found, .. }) if found.borrow().is_some() => {
+            Status::NGX_OK
+        }
         // Not the slice: this ends the side request, with nothing stored.
-        Some(Fetch { role: Role::Piece(_), .. }) => Code::status(request.status().max(300)),
+        Some(Fetch { role: Role::Piece(_), .. }) => Status::http(request.status().max(300)),
         Some(fetch @ Fetch { role: Role::Anchor(anchor), .. }) => {
-            anchor_header(request, fetch, anchor, next).unwrap_or(Code::ERROR)
+            anchor_header(request, fetch, anchor, next).unwrap_or(Status::NGX_ERROR)
         }
         _ => next.call(request),
     }
@@ -28,7 +30,7 @@ fn anchor_header(
     fetch: &Fetch,
     anchor: &Anchor,
     next: NextHeader,
-) -> Result<Code> {
+) -> Result<Status> {
     if matches!(request.status(), 200 | 206) {
         request.judge_conditions_here();
     }
@@ -57,13 +59,13 @@ fn is_all_of_it(request: &Request, found: &Found, plan: &Plan) -> bool {
 }
 
 #[inline]
-pub(super) fn body(request: &Request, chain: Chain, next: NextBody) -> Code {
+pub(super) fn body(request: &Request, chain: Chain, next: NextBody) -> Status {
     match request.state::<Slice>().map(|fetch| &fetch.role) {
         Some(Role::Piece(piece)) => {
-            piece.receive(request, chain).map_or(Code::ERROR, |()| Code::OK)
+            piece.receive(request, chain).map_or(Status::NGX_ERROR, |()| Status::NGX_OK)
         }
         Some(Role::Anchor(anchor)) => match anchor.download.get() {
-            Some(download) => download.receive_anchor(request, chain).unwrap_or(Code::ERROR),
+            Some(download) => download.receive_anchor(request, chain).unwrap_or(Status::NGX_ERROR),
             None => next.call(request, chain),
         },
         _ => next.call(request, chain),
@@ -101,8 +103,8 @@ impl Feature for Ranges {
         if let Some(Fetch { role: Role::Anchor(anchor), .. }) = request.state::<Slice>()
             && anchor.plan.borrow().is_some()
         {
-            match apply_ranges(request, anchor).unwrap_or(Code::ERROR) {
-                Code::OK => {}
+            match apply_ranges(request, anchor).unwrap_or(Status::NGX_ERROR) {
+                Status::NGX_OK => {}
                 refusal => return refusal,
             }
         }
@@ -110,16 +112,18 @@ impl Feature for Ranges {
     });
 }
 
-fn apply_ranges(request: &Request, anchor: &Anchor) -> Result<Code> {
+fn apply_ranges(request: &Request, anchor: &Anchor) -> Result<Status> {
     let allowed = request.take_over_ranges() && request.status() == 200 && request.max_ranges() > 0;
-    let Some(total) = request.content_length().filter(|_| allowed) else { return Ok(Code::OK) };
+    let Some(total) = request.content_length().filter(|_| allowed) else {
+        return Ok(Status::NGX_OK);
+    };
 
     let plan = match selection(request, total, (request.etag(), request.last_modified())) {
         Selection::Unsatisfiable => {
             request.set_status(416);
             request.set_content_length(None);
             request.set_content_range(&format!("bytes */{total}"))?;
-            return Ok(Code::status(416));
+            return Ok(Status::http(416));
         }
         Selection::Parts(parts) if parts.len() == 1 => {
             request.set_content_range(&content_range(&parts[0], total))?;
@@ -144,5 +148,5 @@ fn apply_ranges(request: &Request, anchor: &Anchor) -> Result<Code> {
     } else {
         request.add_header("Accept-Ranges", b"bytes")?;
     }
-    Ok(Code::OK)
+    Ok(Status::NGX_OK)
 }

@@ -6,9 +6,9 @@ use super::config::Omission;
 use super::download::Piece;
 use super::filters::selection;
 use super::{Anchor, Count, Fetch, Found, Role, Slice, count, facts, learn};
+use crate::nginx::cache::lookup::{Freshness, Guide, Response, Verdict};
 use crate::nginx::cache::{CacheStatus, Entry};
-use crate::nginx::lookup::{Freshness, Guide, Response, Verdict};
-use crate::nginx::{Code, Request, Result};
+use crate::nginx::{Request, Result, Status};
 use crate::policy::slice::answer::{Answer, Version, classify};
 use crate::policy::slice::facts::{Fact, FileId};
 use crate::policy::slice::range::Selection;
@@ -16,8 +16,6 @@ use crate::policy::slice::range::Selection;
 /// These are about the file, and would be misread as being about the slice.
 const WITHHELD: [&str; 6] =
     ["Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"];
-
-const FAIL: Verdict = Verdict::Fail(Code::ERROR);
 
 pub(super) struct Slicing;
 
@@ -40,7 +38,7 @@ impl Guide for Slicing {
             None => {
                 fetch.settings.warn(request, Omission::Key);
                 if entry.extend_key(range.as_bytes()).is_err() {
-                    return FAIL;
+                    return Verdict::Abort;
                 }
                 FileId::new(&key, b"")
             }
@@ -89,7 +87,7 @@ impl Guide for Slicing {
         }
     }
 
-    fn finished(&self, request: &Request, code: Code, _stored: u64) {
+    fn finished(&self, request: &Request, code: Status, _stored: u64) {
         if let Some(Fetch { role: Role::Anchor(anchor), .. }) = request.state::<Slice>()
             && let Some(download) = anchor.download.get()
             && matches!(code.0, 502 | 504)
@@ -207,7 +205,7 @@ impl Case<'_> {
             facts(self.request).forget(found.file, Fact::Outdated(found.version));
         }
         piece.mark_changed();
-        FAIL
+        Verdict::Abort
     }
 
     /// Whether two stretches are of one file. Where only their length says so, a purge that came
@@ -233,7 +231,7 @@ impl Case<'_> {
             (Answer::Slice { .. }, Some(found)) => self.accept(found),
             (Answer::Whole { .. }, Some(found)) if is_first => self.accept(found),
             (Answer::Whole { .. }, None) if is_first => Verdict::Proceed,
-            _ => FAIL,
+            _ => Verdict::Abort,
         }
     }
 
@@ -289,7 +287,7 @@ impl Case<'_> {
         self.request
             .log()
             .error(format_args!("refused the origin's answer to \"{range}\": {cause}"));
-        FAIL
+        Verdict::Abort
     }
 
     fn heal(&self) -> Verdict {

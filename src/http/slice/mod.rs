@@ -21,11 +21,11 @@ use self::config::Settings;
 use self::download::{Download, Piece};
 pub use self::filters::Ranges;
 use crate::nginx::cache::Stamp;
-use crate::nginx::filter::{BodyFilter, HeaderFilter};
-use crate::nginx::shared::{Counters, Shared};
-use crate::nginx::{
-    Conf, ConfResult, Context, Directive, Feature, Request, Result, lookup, worker,
-};
+use crate::nginx::cache::lookup;
+use crate::nginx::core::process;
+use crate::nginx::core::shared::{Counters, Shared};
+use crate::nginx::http::filter::{BodyFilter, HeaderFilter};
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result};
 use crate::policy::slice::answer::Version;
 use crate::policy::slice::facts::{self, Fact, Facts, FileId};
 use crate::policy::slice::plan::Plan;
@@ -144,7 +144,7 @@ fn slice_range_variable(request: &Request) -> Result<Option<&[u8]>> {
 
 fn facts(request: &Request) -> Facts<'static> {
     let (table, _) = request.main::<Slice>().shared.expect("declared by \"cache_slice\"");
-    Facts { words: table.words(), now: worker::unix_millis() / 1000 }
+    Facts { words: table.words(), now: process::unix_millis() / 1000 }
 }
 
 /// Without a cache there is no key to know the file by, and nothing to gain.

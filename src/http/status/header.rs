@@ -1,40 +1,42 @@
 //! `cache_status_header`: this cache's member of `Cache-Status`.
 
-use super::Status;
+use super::StatusPage;
 use crate::http::slice;
+use crate::nginx::cache::CacheOutcome;
 use crate::nginx::cache::CacheStatus;
-use crate::nginx::filter::NextHeader;
-use crate::nginx::lookup::Freshness;
-use crate::nginx::status::Handling;
-use crate::nginx::variable::Template;
-use crate::nginx::{Code, Conf, ConfResult, Request, Result};
+use crate::nginx::cache::lookup::Freshness;
+use crate::nginx::http::filter::NextHeader;
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::{Conf, ConfResult, Request, Result, Status};
 use crate::policy::status::member::{Forward, Member};
 
 pub fn read(conf: &mut Conf) -> ConfResult {
-    let is_set = conf.location::<Status>().header.is_some();
+    let is_set = conf.location::<StatusPage>().header.is_some();
     conf.once(is_set)?;
     let name = conf.arguments()[0];
     if name.is("on") || name.0.is_empty() || !name.0.iter().all(|byte| (b' '..=b'~').contains(byte))
     {
         return Err(name.invalid("cache name", "printable ASCII such as edge-1 or $hostname"));
     }
-    let name = if name.is("off") { None } else { Some(conf.template(name)?) };
-    conf.location::<Status>().header = Some(name);
+    let name = if name.is("off") { None } else { Some(conf.complex_value(name)?) };
+    conf.location::<StatusPage>().header = Some(name);
     Ok(())
 }
 
 #[inline]
-pub fn filter(request: &Request, next: NextHeader) -> Code {
-    match request.location::<Status>().header {
-        Some(Some(name)) if request.is_main() && append(request, name).is_err() => Code::ERROR,
+pub fn filter(request: &Request, next: NextHeader) -> Status {
+    match request.location::<StatusPage>().header {
+        Some(Some(name)) if request.is_main() && append(request, name).is_err() => {
+            Status::NGX_ERROR
+        }
         _ => next.call(request),
     }
 }
 
 /// A line of its own, after any of the upstream's, puts the member last in the list.
 #[inline(never)]
-fn append(request: &Request, name: Template) -> Result {
-    let Some(handling) = Handling::of(request) else { return Ok(()) };
+fn append(request: &Request, name: ComplexValue) -> Result {
+    let Some(handling) = CacheOutcome::of(request) else { return Ok(()) };
     match name.evaluate(request)? {
         b"" => Ok(()),
         name => {
@@ -43,7 +45,7 @@ fn append(request: &Request, name: Template) -> Result {
     }
 }
 
-fn member(request: &Request, handling: Handling) -> Member {
+fn member(request: &Request, handling: CacheOutcome) -> Member {
     let (purge, forward_status) = (request.purge_met(), handling.origin_status());
     let mut member = Member { forward_status, ..Member::default() };
     let Some((status, entry)) = request.cache_status().zip(request.cache_entry()) else {

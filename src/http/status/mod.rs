@@ -13,25 +13,25 @@ mod report;
 use serde::Serialize;
 
 use self::report::Report;
-use crate::nginx::filter::HeaderFilter;
-use crate::nginx::reply::Handler;
-use crate::nginx::status::Passes;
-use crate::nginx::variable::Template;
-use crate::nginx::{Code, Conf, ConfResult, Context, Directive, Feature, Request, Result};
+use crate::nginx::http::filter::HeaderFilter;
+use crate::nginx::http::handler::Handler;
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::upstream::UpstreamHandlers;
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result, Status};
 use crate::policy::status::query::{Format, Query, names_html};
 
-pub struct Status;
+pub struct StatusPage;
 
 #[derive(Default)]
 pub struct Location {
     is_status: bool,
     /// The cache's name; `Some(None)` is `cache_status_header off`.
-    header: Option<Option<Template>>,
+    header: Option<Option<ComplexValue>>,
 }
 
-impl Feature for Status {
+impl Feature for StatusPage {
     /// Present if there is a status location.
-    type Main = Option<Passes>;
+    type Main = Option<UpstreamHandlers>;
     type Server = ();
     type Location = Location;
     type State = ();
@@ -53,17 +53,17 @@ impl Feature for Status {
 }
 
 fn read_status(conf: &mut Conf) -> ConfResult {
-    let is_set = std::mem::replace(&mut conf.location::<Status>().is_status, true);
+    let is_set = std::mem::replace(&mut conf.location::<StatusPage>().is_status, true);
     conf.once(is_set)?;
-    conf.set_content_handler::<Status>();
-    if conf.main::<Status>().is_none() {
-        *conf.main::<Status>() = Some(Passes::learn(conf)?);
+    conf.set_content_handler::<StatusPage>();
+    if conf.main::<StatusPage>().is_none() {
+        *conf.main::<StatusPage>() = Some(UpstreamHandlers::learn(conf)?);
     }
     Ok(())
 }
 
-impl Handler for Status {
-    fn handle(request: &Request) -> Result<Code> {
+impl Handler for StatusPage {
+    fn handle(request: &Request) -> Result<Status> {
         request.add_header("Cache-Control", b"no-store")?;
         request.add_header("X-Content-Type-Options", b"nosniff")?;
         if !request.is_get_or_head() {
@@ -84,11 +84,11 @@ impl Handler for Status {
     }
 }
 
-fn refuse(request: &Request, status: u16, cause: impl ToString) -> Result<Code> {
+fn refuse(request: &Request, status: u16, cause: impl ToString) -> Result<Status> {
     send_json(request, status, &serde_json::json!({ "error": cause.to_string() }))
 }
 
-fn send_json(request: &Request, status: u16, value: &impl Serialize) -> Result<Code> {
+fn send_json(request: &Request, status: u16, value: &impl Serialize) -> Result<Status> {
     let mut body = serde_json::to_vec_pretty(value).expect("a report holds only what JSON can");
     body.push(b'\n');
     request.reply(status, "application/json", &body)

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use sha2::{Digest, Sha256};
 
-use crate::nginx::{Code, Request, Result};
+use crate::nginx::{Request, Result, Status};
 
 const STYLE: &str = include_str!("page/style.css");
 const SCRIPT: &str = concat!(
@@ -30,7 +30,7 @@ static POLICY: LazyLock<String> = LazyLock::new(|| {
     )
 });
 
-pub fn send(request: &Request) -> Result<Code> {
+pub fn send(request: &Request) -> Result<Status> {
     request.add_header("Content-Security-Policy", POLICY.as_bytes())?;
     request.reply(200, "text/html; charset=utf-8", PAGE.as_bytes())
 }

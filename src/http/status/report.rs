@@ -5,7 +5,8 @@
 use serde::Serialize;
 
 use crate::http::{balancer, disks, purge, series, slice, user_class};
-use crate::nginx::{Request, Text, status, worker};
+use crate::nginx::core::process;
+use crate::nginx::{Request, Text};
 
 #[derive(Serialize)]
 pub struct Report {
@@ -25,9 +26,9 @@ impl Report {
     pub fn new(request: &Request) -> Self {
         Self {
             version: env!("CARGO_PKG_VERSION"),
-            nginx: status::nginx_version(),
-            hostname: Text(status::hostname()).to_string(),
-            time: worker::unix_millis() as f64 / 1000.0,
+            nginx: process::nginx_version(),
+            hostname: Text(process::hostname()).to_string(),
+            time: process::unix_millis() as f64 / 1000.0,
             pools: disks::report::report(request),
             slices: slice::report::report(request),
             revision_zones: purge::report::report(request),

@@ -9,7 +9,7 @@ mod settings;
 use std::cell::{Cell, RefCell};
 
 use self::settings::Settings;
-use crate::nginx::shared::Counters;
+use crate::nginx::core::shared::Counters;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result};
 use crate::policy::user_class::{self, Agent, BuiltIn, Class, Memo};
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::UserClass;
-use crate::nginx::conf::{Place, Word};
+use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::user_class::{
     MAX_FILE_SIZE, Names, Patterns, parse_pattern, parse_pattern_file,
@@ -28,7 +28,7 @@ pub(super) enum List<Draft, Ready: 'static> {
     #[default]
     Unset,
     Off,
-    Draft(Place, Draft),
+    Draft(SourcePos, Draft),
     Ready(&'static Ready),
 }
 
@@ -46,7 +46,7 @@ impl<Draft: Default, Ready> List<Draft, Ready> {
     fn read(
         conf: &mut Conf,
         field: fn(&mut Settings) -> &mut Self,
-        add: impl Fn(&Conf, &mut Draft, Word) -> ConfResult,
+        add: impl Fn(&Conf, &mut Draft, Arg) -> ConfResult,
     ) -> ConfResult {
         let words = conf.arguments();
         let is_off = words.iter().any(|word| word.is("off"));
@@ -63,7 +63,7 @@ impl<Draft: Default, Ready> List<Draft, Ready> {
             }
         };
         words.into_iter().try_for_each(|word| add(conf, &mut draft, word))?;
-        *field(conf.location::<UserClass>()) = Self::Draft(conf.place(), draft);
+        *field(conf.location::<UserClass>()) = Self::Draft(conf.position(), draft);
         Ok(())
     }
 
@@ -129,11 +129,11 @@ pub(super) fn read_humans(conf: &mut Conf) -> ConfResult {
     List::read(conf, |it| &mut it.humans, add_patterns)
 }
 
-fn add_name(names: &mut Names, what: &str, word: Word) -> ConfResult {
+fn add_name(names: &mut Names, what: &str, word: Arg) -> ConfResult {
     Ok(names.add(word.0).map_err(|cure| format!("invalid {what} name \"{word}\", {cure}"))?)
 }
 
-fn add_patterns(conf: &Conf, texts: &mut Vec<String>, word: Word) -> ConfResult {
+fn add_patterns(conf: &Conf, texts: &mut Vec<String>, word: Arg) -> ConfResult {
     let Some(file) = word.value_of("file") else {
         texts.push(parse_pattern(word.0).map_err(|error| format!("pattern \"{word}\" {error}"))?);
         return Ok(());

@@ -4,9 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use super::super::Found;
-use crate::nginx::download::buffers::{Inbox, Outbox};
-use crate::nginx::filter::Chain;
-use crate::nginx::timer::Timer;
+use crate::nginx::event::timer::Timer;
+use crate::nginx::http::chain::{Inbox, Outbox};
+use crate::nginx::http::filter::Chain;
 use crate::nginx::{Failed, Request, Result};
 use crate::policy::slice::Span;
 use crate::policy::slice::plan::{Plan, Step};

@@ -12,11 +12,11 @@ pub(super) use self::feed::Piece;
 use self::window::Slot;
 use super::config::Settings;
 use super::{Count, Found, Slice, count};
-use crate::nginx::download::buffers::{Mark, Outbox};
-use crate::nginx::download::pump::{self, Progress, Source};
-use crate::nginx::filter::{Chain, NextBody};
-use crate::nginx::timer::Timer;
-use crate::nginx::{Code, Failed, Request, Result};
+use crate::nginx::event::timer::Timer;
+use crate::nginx::http::chain::{Mark, Outbox};
+use crate::nginx::http::filter::{Chain, NextBody};
+use crate::nginx::http::writer::pump::{self, Progress, Source};
+use crate::nginx::{Failed, Request, Result, Status};
 use crate::policy::slice::plan::Plan;
 
 /// Pieces that have been sent or given up, and still hold a file. At half this many the filters
@@ -104,7 +104,7 @@ impl Download {
     }
 
     /// The body filter of the client's request.
-    pub fn receive_anchor(self: &Rc<Self>, client: &Request, chain: Chain) -> Result<Code> {
+    pub fn receive_anchor(self: &Rc<Self>, client: &Request, chain: Chain) -> Result<Status> {
         let mut body = self.body.borrow_mut();
         let Body { plan, outbox, anchor, .. } = &mut *body;
         let ended = anchor.inbox.receive(client, chain)?;
@@ -147,11 +147,11 @@ impl Download {
         }
     }
 
-    fn send(&self, client: &Request) -> Result<Code> {
+    fn send(&self, client: &Request) -> Result<Status> {
         let batch = self.body.borrow_mut().outbox.batch();
         let code = batch.send(client, NextBody::after::<Slice>());
         self.body.borrow_mut().outbox.settle();
-        if code == Code::ERROR { Err(Failed) } else { Ok(code) }
+        if code == Status::NGX_ERROR { Err(Failed) } else { Ok(code) }
     }
 
     fn break_off(&self, client: &Request, cause: &str) -> Failed {

@@ -5,8 +5,9 @@ use std::rc::Rc;
 
 use super::{Body, Download, MAX_SPENT, Phase, Piece, WRONG_LENGTH};
 use crate::http::slice::{Count, Fetch, Role, Slice, count, learn};
-use crate::nginx::download::side::Side;
-use crate::nginx::{Code, Failed, Request, Result, worker};
+use crate::nginx::core::process;
+use crate::nginx::http::subrequest::Side;
+use crate::nginx::{Failed, Request, Result, Status, StatusExt};
 use crate::policy::slice::facts::Fact;
 
 /// A slice is asked for this many times before the response is broken off.
@@ -28,7 +29,7 @@ impl Slot {
         let inbox = &self.piece.feed.borrow().inbox;
         self.side.outcome().is_some()
             && !inbox.is_empty()
-            && worker::monotonic_millis() - self.opened >= TRUSTED_MILLIS
+            && process::monotonic_millis() - self.opened >= TRUSTED_MILLIS
             && !(inbox.is_intact() && self.side.request().trusts_entry())
     }
 }
@@ -80,7 +81,7 @@ impl Download {
         let fetch = Fetch::new(self.settings, Role::Piece(Rc::clone(&piece)), Some(start));
         side.request().set_state::<Slice>(fetch)?;
         side.start();
-        Ok(Slot { side, piece, start, tries, opened: worker::monotonic_millis() })
+        Ok(Slot { side, piece, start, tries, opened: process::monotonic_millis() })
     }
 
     /// Sends what the first piece has; returns whether that piece is done with.
@@ -91,13 +92,13 @@ impl Download {
         let (mut body, mut feed) = (self.body.borrow_mut(), slot.piece.feed.borrow_mut());
         let Body { plan, outbox, requested_to, .. } = &mut *body;
         let outcome = slot.side.outcome();
-        if slot.piece.changed.get() || matches!(outcome, Some(Code(404 | 410 | 416))) {
+        if slot.piece.changed.get() || matches!(outcome, Some(Status(404 | 410 | 416))) {
             learn(client, self.anchor.file, Fact::Outdated(self.anchor.version));
             return Err(self.break_off(client, "the file has changed at the origin"));
         }
         let poured = if is_lost { Ok(()) } else { feed.pour(client, plan, outbox) };
         let has_failed = is_lost || slot.side.was_cut_short();
-        let ended = outcome.is_some_and(|code| !code.is_failure()) && !has_failed;
+        let ended = outcome.as_ref().is_some_and(|code| !code.is_failure()) && !has_failed;
         if poured.is_err() || (ended && !feed.is_measured && !feed.rest.is_empty()) {
             return Err(self.break_off(client, WRONG_LENGTH));
         }

@@ -8,9 +8,11 @@ use super::{Explanation, Verdict};
 use crate::http::disks::report::{self as disks, PoolOrder};
 use crate::http::purge::report as purge;
 use crate::http::slice::report as slice;
+use crate::nginx::cache::dry_run::DryRun;
+use crate::nginx::cache::file::{Node, Stored};
 use crate::nginx::cache::{Entry, Zone};
-use crate::nginx::status::{Node, Rehearsal, Stored};
-use crate::nginx::{Result, Text, worker};
+use crate::nginx::core::process;
+use crate::nginx::{Result, Text};
 use crate::policy::ledger::check::Standing;
 use crate::policy::slice::answer::parse_content_range;
 use crate::policy::status::head::Head;
@@ -52,7 +54,7 @@ pub struct Finding<'r> {
 }
 
 impl<'r> Finding<'r> {
-    pub fn new(rehearsal: &Rehearsal<'r>) -> Result<Option<Self>> {
+    pub fn new(rehearsal: &DryRun<'r>) -> Result<Option<Self>> {
         let Some(entry) = rehearsal.look_up()? else { return Ok(None) };
         let mut pool = disks::explain_request(rehearsal.request())?;
         let order = pool.as_mut().map_or(&mut [][..], |pool| &mut pool.order);
@@ -69,7 +71,7 @@ impl<'r> Finding<'r> {
 }
 
 impl Explanation {
-    pub(super) fn judge(&mut self, rehearsal: &Rehearsal, found: &Finding) -> Result {
+    pub(super) fn judge(&mut self, rehearsal: &DryRun, found: &Finding) -> Result {
         let Finding { entry, zone, node, .. } = *found;
         let mut report = EntryReport {
             key: Text(&entry.key().collect::<Vec<_>>().concat()).to_string(),
@@ -101,12 +103,12 @@ impl Explanation {
 
     fn judge_stored(
         &mut self,
-        rehearsal: &Rehearsal,
+        rehearsal: &DryRun,
         stored: &Stored,
         report: &mut EntryReport,
     ) -> Result {
         let (head, until, now) =
-            (Head(&stored.head), stored.fresh_until, worker::unix_millis() / 1000);
+            (Head(&stored.head), stored.fresh_until, process::unix_millis() / 1000);
         (report.status, report.expires) = (head.status(), Some(until));
         report.total = head.first("Content-Range").and_then(|it| parse_content_range(it)?.total);
 
@@ -144,7 +146,7 @@ impl Explanation {
     /// Looks for the slices that follow. The explained one must be stored, to tell the length.
     pub(super) fn survey(
         &mut self,
-        rehearsal: &Rehearsal,
+        rehearsal: &DryRun,
         found: &Finding,
         offset: u64,
         size: u64,

@@ -7,13 +7,13 @@ mod entry;
 use serde::Serialize;
 
 use self::entry::{EntryReport, Finding, SliceSurvey};
-use super::{Status, refuse, send_json};
+use super::{StatusPage, refuse, send_json};
 use crate::http::balancer::report::{self as balancer, PeerOrder};
 use crate::http::disks::report::{self as disks, PoolOrder};
 use crate::http::purge::report::{self as purge, Explanation as ZonePurges};
 use crate::http::slice::report as slice;
-use crate::nginx::status::{Destination, Rehearsal, Target, Unroutable};
-use crate::nginx::{Code, Failed, Request, Result, Text};
+use crate::nginx::cache::dry_run::{Destination, DryRun, Target, Unroutable};
+use crate::nginx::{Failed, Request, Result, Status, Text};
 use crate::policy::status::query::Url;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
@@ -50,7 +50,7 @@ struct Route {
     upstream: Option<String>,
 }
 
-pub fn answer(request: &Request, subject: &[u8], offset: u64) -> Result<Code> {
+pub fn answer(request: &Request, subject: &[u8], offset: u64) -> Result<Status> {
     let explanation = match Url::parse(subject) {
         Ok(Some(url)) => explain_url(request, &url, offset)?,
         Ok(None) => Ok(Explanation {
@@ -72,7 +72,7 @@ fn explain_url(
     url: &Url,
     offset: u64,
 ) -> Result<std::result::Result<Explanation, String>> {
-    let mut rehearsal = Rehearsal::new(client)?;
+    let mut rehearsal = DryRun::new(client)?;
     let Url { is_secure, authority, ref host, port, target: ref path_and_query } = *url;
     match rehearsal.address(&Target { is_secure, authority, host, port, path_and_query })? {
         Some(Unroutable::NoServer) => {
@@ -86,7 +86,7 @@ fn explain_url(
         None => {}
     }
 
-    let destination = rehearsal.route(client.main::<Status>().as_ref().ok_or(Failed)?);
+    let destination = rehearsal.route(client.main::<StatusPage>().as_ref().ok_or(Failed)?);
     let mut explanation = Explanation {
         route: Some(Route {
             server: Text(rehearsal.server_name()).to_string(),
@@ -114,7 +114,7 @@ impl Explanation {
         self.reasons.insert(0, reason.into());
     }
 
-    fn look_up(&mut self, rehearsal: &Rehearsal, offset: u64) -> Result {
+    fn look_up(&mut self, rehearsal: &DryRun, offset: u64) -> Result {
         let request = rehearsal.request();
         let slice_size = slice::aim(request, offset)?;
         let found = Finding::new(rehearsal)?;

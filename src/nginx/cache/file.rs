@@ -1,0 +1,103 @@
+//! What a zone holds for a key, read without counting as a use.
+
+use std::cmp::Ordering;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::PathBuf;
+
+use nginx_sys::*;
+
+use crate::nginx::bits;
+use crate::nginx::cache::{Entry, Stamp, Zone};
+
+/// The header's offsets have 16 bits.
+const MAX_HEADER: u64 = 1 << 16;
+
+/// A key's record in a `keys_zone`.
+#[derive(Clone, Copy, Default)]
+pub struct Node {
+    pub has_file: bool,
+    pub is_in_use: bool,
+    pub uses: u64,
+    /// The status of an error that is cached without a file, and the Unix second that ends it.
+    pub error: Option<(u16, u64)>,
+}
+
+/// The head of a cache file.
+pub struct Stored {
+    pub stamp: Stamp,
+    /// The last Unix second in which it is fresh.
+    pub fresh_until: u64,
+    pub vary: Vec<u8>,
+    /// The response's header, as the origin sent it.
+    pub head: Vec<u8>,
+}
+
+impl Entry<'_> {
+    /// The record of this entry's key in any zone. It touches no disk.
+    pub fn node_in(self, zone: Zone) -> Node {
+        let (lead, rest) = self.fields().key.split_first_chunk().expect("a key has 16 bytes");
+        let lead = ngx_rbtree_key_t::from_ne_bytes(*lead);
+        let mut found = Node::default();
+        // SAFETY: the tree holds cache nodes, and does not change while the zone is locked.
+        unsafe {
+            let (tree, lock) =
+                (&raw const (*(*zone.0).sh).rbtree, &raw mut (*(*zone.0).shpool).mutex);
+            ngx_shmtx_lock(lock);
+            let mut at = (*tree).root;
+            while at != (*tree).sentinel {
+                let node = at.cast::<ngx_http_file_cache_node_t>();
+                at = match (lead, rest).cmp(&((*at).key, &(*node).key)) {
+                    Ordering::Less => (*at).left,
+                    Ordering::Greater => (*at).right,
+                    Ordering::Equal => {
+                        let (error, until) = (bits::node::error(node) as u16, (*node).valid_sec);
+                        found = Node {
+                            has_file: bits::node::exists(node) != 0,
+                            is_in_use: bits::node::count(node) != 0,
+                            uses: bits::node::uses(node).into(),
+                            error: (error != 0 && until >= ngx_time())
+                                .then_some((error, until as u64)),
+                        };
+                        break;
+                    }
+                };
+            }
+            ngx_shmtx_unlock(lock);
+        }
+        found
+    }
+
+    /// Where this entry's file would be in a zone.
+    pub fn path_in(self, zone: Zone) -> PathBuf {
+        let name: String = self.fields().key.iter().map(|byte| format!("{byte:02x}")).collect();
+        let (mut path, mut rest) = (zone.path().to_owned(), name.as_str());
+        // SAFETY: the path lives with the configuration.
+        for length in unsafe { (*(*zone.0).path).level }.into_iter().filter(|&it| it != 0) {
+            let (before, folder) = rest.split_at(rest.len() - length);
+            path.push(folder);
+            rest = before;
+        }
+        path.join(&name)
+    }
+
+    /// Reads the head of this entry's file in a zone. It blocks as nginx's own `open` does.
+    pub fn read_in(self, zone: Zone) -> io::Result<Stored> {
+        let mut start = Vec::new();
+        File::open(self.path_in(zone))?.take(MAX_HEADER).read_to_end(&mut start)?;
+        let damaged = || io::Error::other("it is not a cache file of this key");
+        let fixed = start.get(..size_of::<ngx_http_file_cache_header_t>()).ok_or_else(damaged)?;
+        // SAFETY: there are enough bytes, and any bytes are a valid header.
+        let header =
+            unsafe { fixed.as_ptr().cast::<ngx_http_file_cache_header_t>().read_unaligned() };
+        let is_ours = header.version == NGX_HTTP_CACHE_VERSION as ngx_uint_t
+            && header.crc32 == self.fingerprint();
+        let head = start.get(header.header_start.into()..header.body_start.into());
+        Ok(Stored {
+            head: head.filter(|_| is_ours).ok_or_else(damaged)?.to_vec(),
+            vary: header.vary.get(..header.vary_len.into()).ok_or_else(damaged)?.to_vec(),
+            stamp: Stamp::from_date(header.date),
+            fresh_until: header.valid_sec.max(0) as u64,
+        })
+    }
+}

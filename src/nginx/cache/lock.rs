@@ -1,0 +1,73 @@
+//! Waiting for another request to fill an entry. nginx looks every 500 ms; this looks sooner.
+
+use std::cell::Cell;
+
+use nginx_sys::*;
+
+use crate::nginx::cache::Entry;
+use crate::nginx::event::timer;
+use crate::nginx::{Request, bits};
+
+thread_local! {
+    /// nginx's handler of the wait, which is the same for every request.
+    static WAKE: Cell<ngx_event_handler_pt> = const { Cell::new(None) };
+}
+
+/// Takes over the timer of an entry that has just begun to wait.
+pub(super) fn shorten(entry: Entry) {
+    // SAFETY: the event is part of the entry, and nginx stops it when it frees that.
+    unsafe {
+        if bits::cache::waiting(entry.1) != 0 {
+            let ours: unsafe extern "C" fn(_) = look;
+            let theirs = (*entry.1).wait_event.handler.replace(ours);
+            if !theirs.is_some_and(|handler| std::ptr::fn_addr_eq(handler, ours)) {
+                WAKE.set(theirs);
+            }
+            look_again(entry.1);
+        }
+    }
+}
+
+/// Ends the wait without going on, for a request that is being abandoned.
+pub(in crate::nginx) fn cancel(entry: Entry) {
+    let main = entry.0.fields().main;
+    // SAFETY: a waiting entry has a timer, and blocks its main request once.
+    unsafe {
+        if bits::cache::waiting(entry.1) != 0 {
+            timer::stop(&raw mut (*entry.1).wait_event);
+            bits::cache::set_waiting(entry.1, 0);
+            bits::request::set_blocked(main, bits::request::blocked(main) - 1);
+        }
+    }
+}
+
+/// Looks after a sixteenth of the time waited so far, from 2 to 50 ms.
+///
+/// # Safety
+/// The entry must be waiting.
+unsafe fn look_again(cache: *mut ngx_http_cache_t) {
+    // SAFETY: the caller vouches for the entry.
+    unsafe {
+        let began = (*cache).wait_time.wrapping_sub((*cache).lock_timeout);
+        let waited = ngx_current_msec.wrapping_sub(began);
+        timer::restart(&raw mut (*cache).wait_event, (waited / 16).clamp(2, 50));
+    }
+}
+
+unsafe extern "C" fn look(event: *mut ngx_event_t) {
+    // SAFETY: the event's data is the waiting request, whose count keeps the node. The node is
+    // read without its lock: nginx's handler reads it again, with the lock, before it acts.
+    unsafe {
+        let cache = Request::from_raw((*event).data.cast()).fields().cache;
+        let is_ahead = |time: ngx_msec_t| time.wrapping_sub(ngx_current_msec) as isize > 0;
+        let node = (*cache).node;
+        if bits::node::updating(node) != 0
+            && is_ahead((&raw const (*node).lock_time).read_volatile())
+            && is_ahead((*cache).wait_time)
+        {
+            look_again(cache);
+        } else if let Some(wake) = WAKE.get() {
+            wake(event);
+        }
+    }
+}

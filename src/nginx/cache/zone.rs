@@ -1,0 +1,80 @@
+//! The zones that `proxy_cache_path` and its kin declare.
+
+use std::ffi::{CStr, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use nginx_sys::*;
+
+use crate::nginx::{Conf, bytes, list_items};
+
+/// The modules whose `*_cache_path` declares a zone.
+const CACHING_MODULES: [&CStr; 4] = [
+    c"ngx_http_proxy_module",
+    c"ngx_http_fastcgi_module",
+    c"ngx_http_uwsgi_module",
+    c"ngx_http_scgi_module",
+];
+
+/// A `proxy_cache_path` zone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Zone(pub(in crate::nginx) *mut ngx_http_file_cache_t);
+
+impl Conf {
+    /// Every cache zone declared so far.
+    pub fn cache_zones(&self) -> Vec<Zone> {
+        // SAFETY: the cycle lists its modules and zones. A zone tagged with a caching module
+        // holds a file cache, or null until its `*_cache_path` has been read.
+        unsafe {
+            let cycle = &*(*self.raw()).cycle;
+            let modules = std::slice::from_raw_parts(cycle.modules, cycle.modules_n);
+            let caches = |tag: *mut ngx_module_t| {
+                modules.contains(&tag) && CACHING_MODULES.contains(&CStr::from_ptr((*tag).name))
+            };
+            list_items::<ngx_shm_zone_t>(&cycle.shared_memory)
+                .filter(|&zone| caches((*zone).tag.cast()) && !(*zone).data.is_null())
+                .map(|zone| Zone((*zone).data.cast()))
+                .collect()
+        }
+    }
+}
+
+impl Zone {
+    fn fields(self) -> &'static ngx_http_file_cache_t {
+        // SAFETY: a zone lives with the configuration.
+        unsafe { &*self.0 }
+    }
+
+    pub fn name(self) -> &'static [u8] {
+        // SAFETY: the name lives with the configuration.
+        unsafe { bytes((*self.fields().shm_zone).shm.name) }
+    }
+
+    pub fn path(self) -> &'static Path {
+        // SAFETY: the path lives with the configuration.
+        Path::new(OsStr::from_bytes(unsafe { bytes((*self.fields().path).name) }))
+    }
+
+    pub fn uses_temp_path(self) -> bool {
+        self.fields().use_temp_path != 0
+    }
+
+    /// The bytes stored, as nginx counts them. Only for workers.
+    pub fn used_bytes(self) -> u64 {
+        // SAFETY: the zone is mapped; an aligned word needs no lock to be read for a report.
+        let blocks = unsafe { (&raw const (*self.fields().sh).size).read_volatile() };
+        blocks.max(0) as u64 * self.fields().bsize as u64
+    }
+
+    /// `max_size`, if set. Only for workers: nginx turns it into blocks when it maps the zone.
+    pub fn max_bytes(self) -> Option<u64> {
+        let bytes = self.fields().max_size as u64 * self.fields().bsize as u64;
+        (bytes < i64::MAX as u64 / 2).then_some(bytes)
+    }
+
+    /// Whether the cache loader has yet to record the files that were there when nginx started.
+    pub fn is_cold(self) -> bool {
+        // SAFETY: the zone is mapped, and nginx too reads this word without the lock.
+        unsafe { (&raw const (*(*self.0).sh).cold).read_volatile() != 0 }
+    }
+}

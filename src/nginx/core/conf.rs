@@ -1,0 +1,291 @@
+//! Reading the configuration, and refusing it with a file, a line, a cause and a cure.
+
+use std::ffi::{OsStr, c_char, c_void};
+use std::fmt::{self, Display};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::ptr::null_mut;
+use std::time::Duration;
+
+use nginx_sys::*;
+
+use crate::nginx::core::panic::guard;
+use crate::nginx::core::pool::Pool;
+use crate::nginx::{Failed, Feature, Log, Text, bytes, string};
+
+const CONF_ERROR: *mut c_char = usize::MAX as *mut c_char;
+
+/// Why a configuration is refused.
+pub enum ConfError {
+    /// About the directive being read.
+    Here(String),
+    /// About a directive read earlier.
+    At(SourcePos, String),
+    /// nginx has already said why.
+    Logged,
+}
+
+pub type ConfResult<T = ()> = Result<T, ConfError>;
+
+impl From<String> for ConfError {
+    fn from(message: String) -> Self {
+        Self::Here(message)
+    }
+}
+
+impl From<Failed> for ConfError {
+    fn from(_: Failed) -> Self {
+        Self::Logged
+    }
+}
+
+/// Where a directive stands, for faults that show only once everything has been read.
+#[derive(Clone, Copy)]
+pub struct SourcePos {
+    file: &'static [u8],
+    line: usize,
+}
+
+impl SourcePos {
+    pub fn error(self, message: String) -> ConfError {
+        ConfError::At(self, message)
+    }
+}
+
+impl Display for SourcePos {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{}:{}", Text(self.file), self.line)
+    }
+}
+
+/// One word of a directive.
+#[derive(Clone, Copy)]
+pub struct Arg(pub &'static [u8]);
+
+impl Arg {
+    pub fn is(self, text: &str) -> bool {
+        self.0 == text.as_bytes()
+    }
+
+    /// The value, if this word is `name=value`.
+    pub fn value_of(self, name: &str) -> Option<Self> {
+        self.0.strip_prefix(name.as_bytes())?.strip_prefix(b"=").map(Self)
+    }
+
+    pub fn number(self, what: &str, allowed: std::ops::RangeInclusive<u64>) -> ConfResult<u64> {
+        let digits = str::from_utf8(self.0).ok().filter(|text| !text.starts_with('+'));
+        digits.and_then(|text| text.parse().ok()).filter(|n| allowed.contains(n)).ok_or_else(|| {
+            let (least, most) = allowed.into_inner();
+            self.invalid(what, &format!("a whole number from {least} to {most}"))
+        })
+    }
+
+    /// Bytes, with an optional `k`, `m` or `g`.
+    pub fn size(self, what: &str) -> ConfResult<u64> {
+        // SAFETY: nginx only reads the string, whose last byte it needs.
+        let parse = |text| unsafe { ngx_parse_offset(&mut string(text)) };
+        let size = if self.0.is_empty() { -1 } else { parse(self.0) };
+        u64::try_from(size).map_err(|_| self.invalid(what, "a size such as 512k or 16m"))
+    }
+
+    pub fn duration(self, what: &str) -> ConfResult<Duration> {
+        parse_duration(self.0).ok_or_else(|| self.invalid(what, "a time such as 500ms, 2s or 8h"))
+    }
+
+    /// `invalid WHAT "word", use CURE`.
+    pub fn invalid(self, what: &str, cure: &str) -> ConfError {
+        format!("invalid {what} \"{self}\", use {cure}").into()
+    }
+}
+
+impl Display for Arg {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        Text(self.0).fmt(out)
+    }
+}
+
+/// A time as nginx spells it: `500ms`, `90`, `1h30m`.
+pub fn parse_duration(text: &[u8]) -> Option<Duration> {
+    // SAFETY: nginx only reads the string.
+    let millis = unsafe { ngx_parse_time(&mut string(text), 0) };
+    u64::try_from(millis).ok().map(Duration::from_millis)
+}
+
+/// A time in whole seconds, as nginx spells it. Unlike milliseconds, it may have months and years.
+pub fn parse_seconds(text: &[u8]) -> Option<u64> {
+    // SAFETY: nginx only reads the string.
+    unsafe { ngx_parse_time(&mut string(text), 1) }.try_into().ok()
+}
+
+/// nginx's configuration parser.
+pub struct Conf(*mut ngx_conf_t);
+
+impl Conf {
+    /// # Safety
+    /// The parser must be inside the `http` block and outlive the result.
+    pub(in crate::nginx) unsafe fn from_raw(cf: *mut ngx_conf_t) -> Self {
+        Self(cf)
+    }
+
+    /// Runs a configuration step and reports its error; returns what nginx expects of one.
+    ///
+    /// # Safety
+    /// As `from_raw`.
+    pub(in crate::nginx) unsafe fn run(
+        cf: *mut ngx_conf_t,
+        step: impl FnOnce(&mut Self) -> ConfResult,
+    ) -> *mut c_char {
+        let mut conf = Self(cf);
+        let (place, message) = match guard(Err(ConfError::Logged), || step(&mut conf)) {
+            Ok(()) => return null_mut(),
+            Err(ConfError::Logged) => return CONF_ERROR,
+            Err(ConfError::Here(message)) => (conf.position(), message),
+            Err(ConfError::At(place, message)) => (place, message),
+        };
+        conf.log().write(NGX_LOG_EMERG, format_args!("{message} in {place}"));
+        CONF_ERROR
+    }
+
+    pub(in crate::nginx) fn raw(&self) -> *mut ngx_conf_t {
+        self.0
+    }
+
+    fn parser(&self) -> &ngx_conf_t {
+        // SAFETY: `from_raw`'s caller vouches for the parser.
+        unsafe { &*self.0 }
+    }
+
+    fn words(&self) -> impl Iterator<Item = Arg> {
+        // SAFETY: `args` holds strings whose bytes are in the configuration's pool.
+        unsafe { (*self.parser().args).as_slice().iter().map(|&word| Arg(bytes(word))) }
+    }
+
+    /// The name of the directive being read.
+    pub fn name(&self) -> Arg {
+        self.words().next().unwrap_or(Arg(b""))
+    }
+
+    pub fn arguments(&self) -> Vec<Arg> {
+        self.words().skip(1).collect()
+    }
+
+    pub fn position(&self) -> SourcePos {
+        // SAFETY: a file is open while the `http` block is read, and its name is in the pool.
+        unsafe {
+            let file = &*self.parser().conf_file;
+            SourcePos { file: bytes(file.file.name), line: file.line }
+        }
+    }
+
+    pub fn log(&self) -> Log<'_> {
+        // SAFETY: the parser's log outlives it.
+        unsafe { Log::from_raw(self.parser().log) }
+    }
+
+    pub fn warn(&self, place: SourcePos, message: fmt::Arguments) {
+        self.log().warn(format_args!("{message} in {place}"));
+    }
+
+    /// Refuses a second use of the directive being read.
+    pub fn once(&self, already_set: bool) -> ConfResult {
+        let name = self.name();
+        if already_set {
+            return Err(format!("\"{name}\" directive is duplicate, keep one of them").into());
+        }
+        Ok(())
+    }
+
+    pub fn pool(&self) -> Pool<'static> {
+        // SAFETY: this pool lives as long as the configuration.
+        unsafe { Pool::from_raw(self.parser().pool) }
+    }
+
+    /// Keeps a value for as long as the configuration.
+    pub fn keep<T: 'static>(&self, value: T) -> ConfResult<&'static T> {
+        Ok(self.pool().place(value)?)
+    }
+
+    /// A path, taken from nginx's prefix when relative.
+    pub fn path(&self, word: Arg) -> PathBuf {
+        // SAFETY: the cycle outlives its parser.
+        join(unsafe { bytes((*self.parser().cycle).prefix) }, word)
+    }
+
+    /// A path, taken from the folder of nginx.conf when relative, as `include` takes it.
+    pub fn conf_path(&self, word: Arg) -> PathBuf {
+        // SAFETY: the cycle outlives its parser.
+        join(unsafe { bytes((*self.parser().cycle).conf_prefix) }, word)
+    }
+
+    pub(in crate::nginx) fn blocks(&self) -> &ngx_http_conf_ctx_t {
+        // SAFETY: inside `http`, this is what `ctx` points to.
+        unsafe { &*self.parser().ctx.cast() }
+    }
+
+    pub fn main<F: Feature>(&mut self) -> &mut F::Main {
+        // SAFETY: the slot's index names the value that the module created.
+        unsafe { &mut *(*self.blocks().main_conf.add(F::slot().position())).cast() }
+    }
+
+    pub fn server<F: Feature>(&mut self) -> &mut F::Server {
+        // SAFETY: as in `main`.
+        unsafe { &mut *(*self.blocks().srv_conf.add(F::slot().position())).cast() }
+    }
+
+    /// Not for a feature's own `merge`, which already holds this value as `child`.
+    pub fn location<F: Feature>(&mut self) -> &mut F::Location {
+        // SAFETY: as in `main`.
+        unsafe { &mut *(*self.blocks().loc_conf.add(F::slot().position())).cast() }
+    }
+
+    pub(in crate::nginx) fn core_main(&self) -> *mut ngx_http_core_main_conf_t {
+        // SAFETY: the core module is always there.
+        unsafe { (*self.blocks().main_conf.add(ngx_http_core_module.ctx_index)).cast() }
+    }
+
+    pub(in crate::nginx) fn core_location(&self) -> *mut ngx_http_core_loc_conf_t {
+        // SAFETY: the core module is always there.
+        unsafe { (*self.blocks().loc_conf.add(ngx_http_core_module.ctx_index)).cast() }
+    }
+
+    /// The `@name` of the location being merged, or of the one that holds this `if` block.
+    pub fn location_label(&self) -> Option<&'static [u8]> {
+        // SAFETY: the name is in the configuration's pool, or empty outside a location.
+        Some(unsafe { bytes((*self.core_location()).name) }).filter(|name| name.starts_with(b"@"))
+    }
+
+    /// Reads the block that the current directive opens, calling `line` for each directive in it.
+    pub fn read_block(&mut self, mut line: impl FnMut(&mut Self) -> ConfResult) -> ConfResult {
+        type Line<'a> = &'a mut dyn FnMut(&mut Conf) -> ConfResult;
+
+        unsafe extern "C" fn read_line(
+            cf: *mut ngx_conf_t,
+            _command: *mut ngx_command_t,
+            line: *mut c_void,
+        ) -> *mut c_char {
+            // SAFETY: `handler_conf` points at the closure, which outlives the parse.
+            unsafe {
+                if Conf(cf).name().is("include") && (*(*cf).args).nelts == 2 {
+                    return ngx_conf_include(cf, null_mut(), line);
+                }
+                Conf::run(cf, &mut **line.cast::<Line>())
+            }
+        }
+
+        let mut line: Line = &mut line;
+        // SAFETY: the parser is put back as it was before the closure goes away.
+        let outcome = unsafe {
+            let outer = *self.0;
+            (*self.0).handler = Some(read_line);
+            (*self.0).handler_conf = (&raw mut line).cast();
+            let outcome = ngx_conf_parse(self.0, null_mut());
+            *self.0 = outer;
+            outcome
+        };
+        if outcome.is_null() { Ok(()) } else { Err(ConfError::Logged) }
+    }
+}
+
+fn join(prefix: &[u8], word: Arg) -> PathBuf {
+    Path::new(OsStr::from_bytes(prefix)).join(OsStr::from_bytes(word.0))
+}

@@ -1,0 +1,11 @@
+//! What nginx keeps in `src/core`: pools, logs, configuration, modules, shared memory and processes.
+
+pub mod conf;
+pub mod log;
+pub mod module;
+pub mod panic;
+mod paths;
+pub mod pool;
+pub mod process;
+pub mod shared;
+pub mod status;

@@ -1,0 +1,32 @@
+//! What handlers and filters return: one of nginx's own codes, or an HTTP status.
+
+pub use ngx::core::Status;
+use ngx::http::HTTPStatus;
+
+use crate::nginx::{Failed, Result};
+
+pub trait StatusExt {
+    const INTERNAL_ERROR: Status = Status(HTTPStatus::INTERNAL_SERVER_ERROR.0 as isize);
+
+    fn http(status: u16) -> Status {
+        Status(status as isize)
+    }
+
+    /// Whether this ends a request with an error page, or with no reply at all.
+    fn is_failure(&self) -> bool;
+
+    /// Turns anything but `NGX_OK` into an error.
+    fn ok(&self) -> Result;
+}
+
+impl StatusExt for Status {
+    #[inline]
+    fn is_failure(&self) -> bool {
+        *self == Self::NGX_ERROR || *self >= HTTPStatus::SPECIAL_RESPONSE.into()
+    }
+
+    #[inline]
+    fn ok(&self) -> Result {
+        if self.is_ok() { Ok(()) } else { Err(Failed) }
+    }
+}

@@ -1,0 +1,276 @@
+//! An HTTP request or subrequest.
+
+use std::cell::UnsafeCell;
+use std::net::IpAddr;
+use std::ptr::null_mut;
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+use nginx_sys::*;
+
+use crate::nginx::core::pool::Pool;
+use crate::nginx::{Feature, Log, Result, bits, bytes, string};
+
+/// A live request. nginx lends one for the length of a callback.
+#[repr(transparent)]
+pub struct Request(UnsafeCell<ngx_http_request_t>);
+
+/// A value that belongs to one request in a pool that subrequests share.
+struct Lasting<T> {
+    owner: *mut ngx_http_request_t,
+    value: T,
+}
+
+/// The request inside `with_pool`, which is never nested.
+struct Lent {
+    request: AtomicPtr<ngx_http_request_t>,
+    own_pool: AtomicPtr<ngx_pool_t>,
+}
+
+static LENT: Lent =
+    Lent { request: AtomicPtr::new(null_mut()), own_pool: AtomicPtr::new(null_mut()) };
+
+impl Request {
+    /// # Safety
+    /// The request must live for `'a`.
+    #[inline]
+    pub(in crate::nginx) unsafe fn from_raw<'a>(request: *mut ngx_http_request_t) -> &'a Self {
+        // SAFETY: the type is transparent, and the caller vouches for the lifetime.
+        unsafe { &*request.cast() }
+    }
+
+    #[inline]
+    pub(in crate::nginx) fn raw(&self) -> *mut ngx_http_request_t {
+        self.0.get()
+    }
+
+    /// For reading a field or two; never held across a call into nginx.
+    #[inline]
+    pub(in crate::nginx) fn fields(&self) -> &ngx_http_request_t {
+        // SAFETY: the request is alive, and nothing writes to it during so short a borrow.
+        unsafe { &*self.raw() }
+    }
+
+    #[inline]
+    pub fn pool(&self) -> Pool<'_> {
+        let is_lent = LENT.request.load(Relaxed) == self.raw();
+        let pool = if is_lent { LENT.own_pool.load(Relaxed) } else { self.fields().pool };
+        // SAFETY: a request lives in its pool.
+        unsafe { Pool::from_raw(pool) }
+    }
+
+    /// Has nginx, though not this module, allocate for this request from another pool meanwhile.
+    ///
+    /// # Safety
+    /// Nothing that nginx allocates meanwhile may be used once that pool has gone.
+    pub(in crate::nginx) unsafe fn with_pool<T>(
+        &self,
+        pool: *mut ngx_pool_t,
+        work: impl FnOnce() -> T,
+    ) -> T {
+        // SAFETY: a plain field of a live request, which is put back.
+        unsafe {
+            let place = &raw mut (*self.raw()).pool;
+            let own = place.replace(pool);
+            LENT.own_pool.store(own, Relaxed);
+            LENT.request.store(self.raw(), Relaxed);
+            let result = work();
+            LENT.request.store(null_mut(), Relaxed);
+            place.write(own);
+            result
+        }
+    }
+
+    pub fn log(&self) -> Log<'_> {
+        // SAFETY: the connection and its log outlive the request.
+        unsafe { Log::from_raw((*self.fields().connection).log) }
+    }
+
+    /// The client's request, which may be this one.
+    #[inline]
+    pub fn main_request(&self) -> &Self {
+        // SAFETY: it outlives its subrequests.
+        unsafe { Self::from_raw(self.fields().main) }
+    }
+
+    #[inline]
+    pub fn is_main(&self) -> bool {
+        self.fields().main == self.raw()
+    }
+
+    /// For a subrequest that refreshes a stale entry, the request that found it stale.
+    pub fn background_update_of(&self) -> Option<&Self> {
+        // SAFETY: a background request has a parent, which outlives it.
+        unsafe {
+            let parent = self.fields().parent;
+            (bits::request::background(self.raw()) != 0
+                && self.is_header_only()
+                && (*parent).loc_conf == self.fields().loc_conf)
+                .then(|| Self::from_raw(parent))
+        }
+    }
+
+    pub fn method(&self) -> &[u8] {
+        // SAFETY: the name is in the request's memory or static.
+        unsafe { bytes(self.fields().method_name) }
+    }
+
+    #[inline]
+    pub fn is_get_or_head(&self) -> bool {
+        self.fields().method & (NGX_HTTP_GET | NGX_HTTP_HEAD) as ngx_uint_t != 0
+    }
+
+    pub fn is_head(&self) -> bool {
+        self.fields().method == NGX_HTTP_HEAD as ngx_uint_t
+    }
+
+    /// Whether the response has no body to send: HEAD, 304 or a background update.
+    pub fn is_header_only(&self) -> bool {
+        // SAFETY: the request is alive.
+        unsafe { bits::request::header_only(self.raw()) != 0 }
+    }
+
+    /// The decoded, normalised path: `$uri`.
+    pub fn uri(&self) -> &[u8] {
+        // SAFETY: a rewrite makes a new string and leaves the old one in the pool.
+        unsafe { bytes(self.fields().uri) }
+    }
+
+    /// The query string, undecoded: `$args`.
+    pub fn args(&self) -> &[u8] {
+        // SAFETY: as in `uri`.
+        unsafe { bytes(self.fields().args) }
+    }
+
+    /// The path and query as the client sent them: `$request_uri`.
+    pub fn unparsed_uri(&self) -> &[u8] {
+        // SAFETY: as in `uri`.
+        unsafe { bytes(self.fields().unparsed_uri) }
+    }
+
+    #[inline]
+    pub fn main<F: Feature>(&self) -> &'static F::Main {
+        // SAFETY: the slot's index names the value that the module created.
+        unsafe { &*(*self.fields().main_conf.add(F::slot().position())).cast() }
+    }
+
+    #[inline]
+    pub fn location<F: Feature>(&self) -> &'static F::Location {
+        // SAFETY: as in `main`.
+        unsafe { &*(*self.fields().loc_conf.add(F::slot().position())).cast() }
+    }
+
+    pub(in crate::nginx) fn core_location(&self) -> &'static ngx_http_core_loc_conf_t {
+        // SAFETY: the core module is always there.
+        unsafe { &*(*self.fields().loc_conf.add(ngx_http_core_module.ctx_index)).cast() }
+    }
+
+    /// The feature's state. An internal redirect clears it; a subrequest starts without it.
+    #[inline]
+    pub fn state<F: Feature>(&self) -> Option<&F::State> {
+        // SAFETY: only `set_state` fills this place, with a value in the request's pool.
+        unsafe { (*self.fields().ctx.add(F::slot().position())).cast::<F::State>().as_ref() }
+    }
+
+    #[inline]
+    pub fn set_state<F: Feature>(&self, state: F::State) -> Result<&F::State> {
+        let state = self.pool().place(state)?;
+        // SAFETY: the state is in the request's pool.
+        unsafe { self.point_state::<F>(state) };
+        Ok(state)
+    }
+
+    /// # Safety
+    /// The state must live as long as the request.
+    #[inline]
+    pub(in crate::nginx) unsafe fn point_state<F: Feature>(&self, state: *const F::State) {
+        // SAFETY: `ctx` has a place for every module.
+        unsafe { *self.fields().ctx.add(F::slot().position()) = state.cast_mut().cast() };
+    }
+
+    /// Attaches a value that survives internal redirects and is dropped with the request.
+    #[inline]
+    pub fn keep<T: 'static>(&self, value: T) -> Result<&T> {
+        Ok(&self.pool().place_findable(Lasting { owner: self.raw(), value })?.value)
+    }
+
+    /// The newest value of this type that `keep` attached. Slower than `state`.
+    pub fn kept<T: 'static>(&self) -> Option<&T> {
+        let mut values = self.pool().values::<Lasting<T>>();
+        values.find(|it| it.owner == self.raw()).map(|it| &it.value)
+    }
+
+    /// `$host`, where the client named one.
+    #[inline]
+    pub fn host(&self) -> &[u8] {
+        // SAFETY: the name lives as long as the request.
+        unsafe { bytes(self.fields().headers_in.server) }
+    }
+
+    /// The client's address, as `real_ip_header` may have set it; `None` on a unix socket.
+    pub fn client_address(&self) -> Option<IpAddr> {
+        // SAFETY: a request has a connection, whose address is as large as its family says.
+        unsafe {
+            let address = (*self.fields().connection).sockaddr;
+            match i32::from((*address).sa_family) {
+                libc::AF_INET => {
+                    let address = address.cast::<libc::sockaddr_in>().read_unaligned();
+                    Some(address.sin_addr.s_addr.to_ne_bytes().into())
+                }
+                libc::AF_INET6 => {
+                    let address = address.cast::<libc::sockaddr_in6>().read_unaligned();
+                    Some(address.sin6_addr.s6_addr.into())
+                }
+                _ => None,
+            }
+        }
+    }
+
+    /// This request, then its parent, and so on up to the client's.
+    pub fn lineage(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |request| {
+            let parent = request.fields().parent;
+            // SAFETY: a parent outlives its subrequests.
+            (!parent.is_null()).then(|| unsafe { Self::from_raw(parent) })
+        })
+    }
+
+    /// Turns any method but HEAD into GET, as a local `X-Accel-Redirect` does.
+    pub fn become_get(&self) {
+        if !self.is_head() {
+            // SAFETY: plain fields of a live request.
+            unsafe {
+                (*self.raw()).method = NGX_HTTP_GET as ngx_uint_t;
+                (*self.raw()).method_name = string(b"GET");
+            }
+        }
+    }
+
+    /// Makes this a request without a body, for the store and for any `error_page` after it.
+    pub fn forget_body(&self) -> Result {
+        unsafe extern "C" {
+            fn cache_director_forget_body(
+                r: *mut ngx_http_request_t,
+                none: *mut ngx_http_request_body_t,
+            );
+        }
+        // Without one, the body has been discarded or is yet to be read, which must still happen.
+        if !self.fields().request_body.is_null() {
+            // SAFETY: the request is alive, and a zeroed body is an empty one.
+            unsafe { cache_director_forget_body(self.raw(), self.pool().zeroed()?) };
+        }
+        Ok(())
+    }
+
+    /// Has nginx close the upstream once the header is sent, if that announces an empty body.
+    pub fn end_at_header_if_empty(&self) {
+        if self.fields().headers_out.content_length_n == 0 {
+            // SAFETY: a plain field of a live request.
+            unsafe { bits::request::set_header_only(self.raw(), 1) };
+        }
+    }
+
+    pub(in crate::nginx) fn core_main(&self) -> &'static ngx_http_core_main_conf_t {
+        // SAFETY: the core module is always there.
+        unsafe { &*(*self.fields().main_conf.add(ngx_http_core_module.ctx_index)).cast() }
+    }
+}

@@ -1,0 +1,13 @@
+//! `upstream` blocks, their peers, and balancing methods written in Rust.
+
+mod block;
+mod handlers;
+mod list;
+mod method;
+mod peer;
+mod request;
+
+pub use block::{Server, Upstream};
+pub use handlers::UpstreamHandlers;
+pub use method::{Balanced, Method, Tier};
+pub use peer::Peer;
