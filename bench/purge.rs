@@ -6,12 +6,12 @@
 use std::fmt::Write;
 use std::sync::atomic::AtomicU64;
 
-use cache_director::policy::ledger::batch::Batch;
-use cache_director::policy::ledger::check::{Occasion, Standing};
-use cache_director::policy::ledger::purge::Purge;
-use cache_director::policy::ledger::subject::Key;
-use cache_director::policy::ledger::{Ledger, MIN_SIZE};
 use cache_director::policy::placement::mix;
+use cache_director::policy::purge::batch::Batch;
+use cache_director::policy::purge::check::{CheckFor, PurgeState};
+use cache_director::policy::purge::key::PurgeKey;
+use cache_director::policy::purge::ledger::{Ledger, MIN_SIZE};
+use cache_director::policy::purge::model::Purge;
 
 const CATALOGUE: usize = 2_000_000;
 /// The key of rank `r` is asked for in proportion to `r` to the minus this.
@@ -67,14 +67,14 @@ fn simulate(hours: u64) -> Vec<f64> {
         }
         let drawn = uniform(now) * total;
         let rank = sums.partition_point(|&sum| sum < drawn);
-        let (expires, stamp) = cache[rank];
-        let standing = ledger.glance(stamp, now).unwrap_or_else(|| {
+        let (expires, entry_seq) = cache[rank];
+        let state = ledger.state_by_seq(entry_seq, now).unwrap_or_else(|| {
             key.clear();
             _ = write!(key, "example.com/img/{rank}.jpg");
-            ledger.judge(&Key::new(key.as_bytes()), stamp, [], Occasion::Use, now)
+            ledger.state(&PurgeKey::new(key.as_bytes()), entry_seq, [], CheckFor::Serving, now)
         });
-        if expires <= now || standing != Standing::Current {
-            cache[rank] = (now + LIFETIME, ledger.stamp());
+        if expires <= now || state != PurgeState::Current {
+            cache[rank] = (now + LIFETIME, ledger.seq());
             load[((now - BEGINS) / POINT) as usize] += 1000.0 / POINT as f64;
         }
     }

@@ -22,7 +22,7 @@ export_modules! {
     ngx_http_cache_director_series_module: http::series::Series,
     ngx_http_cache_director_fanout_module: http::fanout::Fanout,
     ngx_http_cache_director_disks_module: http::disks::Disks,
-    ngx_http_cache_director_purge_module: http::purge::Purge,
+    ngx_http_cache_director_purge_module: http::purge::PurgeModule,
     ngx_http_cache_director_redirect_module: http::redirect::Redirect,
     ngx_http_cache_director_slice_module: http::slice::Slice,
     ngx_http_cache_director_lookup_module: nginx::cache::lookup::Lookups;

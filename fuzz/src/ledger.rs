@@ -4,13 +4,13 @@ use std::cell::RefCell;
 use std::io::{ErrorKind, Result};
 use std::sync::atomic::AtomicU64;
 
-use cache_director::policy::ledger::batch::Batch;
-use cache_director::policy::ledger::check::{Occasion, Standing};
-use cache_director::policy::ledger::entry::MAX_MICROS;
-use cache_director::policy::ledger::journal::{Disk, Finding, Journal};
-use cache_director::policy::ledger::purge::{Purge, Target};
-use cache_director::policy::ledger::subject::Key;
-use cache_director::policy::ledger::{Ledger, MIN_SIZE};
+use cache_director::policy::purge::batch::Batch;
+use cache_director::policy::purge::check::{CheckFor, PurgeState};
+use cache_director::policy::purge::codec::MAX_MICROS;
+use cache_director::policy::purge::journal::{FileFault, Journal, Storage};
+use cache_director::policy::purge::key::PurgeKey;
+use cache_director::policy::purge::ledger::{Ledger, MIN_SIZE};
+use cache_director::policy::purge::model::{Purge, Subject};
 
 /// The wall clock.
 pub const MILLIS: u64 = 1_800_000_000_000;
@@ -19,7 +19,7 @@ pub const MICROS: u64 = MILLIS * 1000;
 #[derive(Default)]
 pub struct File(pub RefCell<Vec<u8>>);
 
-impl Disk for File {
+impl Storage for File {
     fn length(&self) -> Result<u64> {
         Ok(self.0.borrow().len() as u64)
     }
@@ -52,25 +52,25 @@ pub struct Node {
     words: Vec<AtomicU64>,
     pub file: File,
     /// What loading found wrong.
-    pub finding: Option<Finding>,
+    pub fault: Option<FileFault>,
 }
 
 impl Node {
     pub fn load(file: Vec<u8>) -> Self {
         let words = (0..MIN_SIZE / 8).map(|_| AtomicU64::new(0)).collect();
-        let mut node = Self { words, file: File(file.into()), finding: None };
-        node.finding = node.journal().catch_up(MICROS);
+        let mut node = Self { words, file: File(file.into()), fault: None };
+        node.fault = node.journal().catch_up(MICROS);
         node.ledger().resume();
-        node.journal().settle().unwrap();
+        node.journal().repair().unwrap();
         node
     }
 
     /// The node after a restart, which must find its own file sound. Figures beyond any clock
     /// may instead have it purge everything.
     pub fn restart(self) -> Self {
-        let is_absurd = self.ledger().stamp().max(self.ledger().newest_revision()) > MAX_MICROS;
+        let is_absurd = self.ledger().seq().max(self.ledger().newest_revision()) > MAX_MICROS;
         let node = Self::load(self.file.0.into_inner());
-        assert!(node.finding.is_none() || is_absurd);
+        assert!(node.fault.is_none() || is_absurd);
         node
     }
 
@@ -94,26 +94,32 @@ impl Node {
     }
 
     pub fn purge_path(&self, path: &str) {
-        self.purge(Purge::of(Some(b""), Target::Url(path.into())));
+        self.purge(Purge::of(Some(b""), Subject::Url(path.into())));
     }
 
     /// What has become of an entry by the time `wall`.
-    pub fn standing(&self, key: &[u8], tags: &[(&[u8], &[u8])], stamp: u64, wall: u64) -> Standing {
+    pub fn state(
+        &self,
+        key: &[u8],
+        tags: &[(&[u8], &[u8])],
+        entry_seq: u64,
+        wall: u64,
+    ) -> PurgeState {
         let (ledger, tags) = (self.ledger(), tags.iter().copied());
-        let judge = || ledger.judge(&Key::new(key), stamp, tags, Occasion::Use, wall);
-        ledger.glance(stamp, wall).unwrap_or_else(judge)
+        let judge = || ledger.state(&PurgeKey::new(key), entry_seq, tags, CheckFor::Serving, wall);
+        ledger.state_by_seq(entry_seq, wall).unwrap_or_else(judge)
     }
 
-    pub fn is_purged(&self, path: &str, stamp: u64) -> bool {
-        self.standing(path.as_bytes(), &[], stamp, MILLIS) == Standing::Purged
+    pub fn is_purged(&self, path: &str, entry_seq: u64) -> bool {
+        self.state(path.as_bytes(), &[], entry_seq, MILLIS) == PurgeState::Purged
     }
 
     /// Whatever the node has read, a purge must still work, and outlast compaction and a restart.
     pub fn check_next_purge(self) {
-        let stamp = self.ledger().stamp();
+        let entry_seq = self.ledger().seq();
         self.purge_path("/next");
-        assert!(self.is_purged("/next", stamp));
+        assert!(self.is_purged("/next", entry_seq));
         self.journal().compact().unwrap();
-        assert!(self.restart().is_purged("/next", stamp));
+        assert!(self.restart().is_purged("/next", entry_seq));
     }
 }

@@ -7,6 +7,7 @@ pub mod fanout;
 pub mod health;
 pub mod ledger;
 pub mod placement;
+pub mod purge;
 pub mod redirect;
 pub mod redis;
 pub mod series;

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use cache_director::policy::fanout::{Purge, http};
+use cache_director::policy::fanout::{ForwardedPurge, http};
 use cache_director_fuzz::contains;
 
 /// The final status by a second parser, if that takes the answer.
@@ -31,7 +31,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
     let mut parts = input.splitn(3, |&byte| byte == b'|');
     let [host, target, value] = [(); 3].map(|()| parts.next().unwrap_or_default());
-    let purge = Purge { host, target, headers: vec![(b"Surrogate-Key", value)] };
+    let purge = ForwardedPurge { host, target, headers: vec![(b"Surrogate-Key", value)] };
     if let Ok(request) = http::request(&purge) {
         let lines = Vec::from_iter(request.split(|&byte| byte == b'\n'));
         assert!(lines.len() == 7 && request.iter().filter(|&&byte| byte == b'\r').count() == 6);

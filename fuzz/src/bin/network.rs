@@ -4,7 +4,7 @@
 
 use std::net::IpAddr;
 
-use cache_director::policy::ledger::allow::Network;
+use cache_director::policy::purge::allow::Network;
 use cache_director_fuzz::lines;
 
 /// As 128 binary digits, with IPv4 mapped into IPv6.

@@ -2,10 +2,10 @@
 
 #![no_main]
 
-use cache_director::policy::ledger::check::Standing;
-use cache_director::policy::ledger::entry::{decode_purge, encode_purge};
-use cache_director::policy::ledger::purge::{MAX_OVER, Target};
-use cache_director::policy::ledger::request::{MAX_TAGS, parse};
+use cache_director::policy::purge::check::PurgeState;
+use cache_director::policy::purge::codec::{decode_purge, encode_purge};
+use cache_director::policy::purge::model::{MAX_OVER, Subject};
+use cache_director::policy::purge::request::{MAX_TAGS, parse};
 use cache_director_fuzz::ledger::{MILLIS, Node};
 use cache_director_fuzz::{headers, lines};
 
@@ -22,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 
     // It reaches an entry that has the request's own key and tags.
     let mut tags = Vec::new();
-    if let Target::Tags(names) = &purge.target {
+    if let Subject::Tags(names) = &purge.subject {
         assert!((1..=MAX_TAGS).contains(&names.len()));
         let is_purge = |name: &[u8]| name.to_ascii_lowercase().starts_with(b"xkey-");
         tags.extend(
@@ -32,8 +32,8 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         );
     }
     let node = Node::load(Vec::new());
-    let stamp = node.ledger().stamp();
+    let entry_seq = node.ledger().seq();
     node.purge(purge.clone());
-    let standing = node.standing(&key, &tags, stamp, MILLIS + u64::from(purge.schedule.over));
-    assert!(standing == Standing::Purged || purge.soft && standing != Standing::Current);
+    let state = node.state(&key, &tags, entry_seq, MILLIS + u64::from(purge.schedule.over));
+    assert!(state == PurgeState::Purged || purge.soft && state != PurgeState::Current);
 });

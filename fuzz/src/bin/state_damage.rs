@@ -10,7 +10,7 @@ type Edit<'a> = (u16, &'a [u8]);
 libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit>, Option<u16>)| {
     let (shape, edits, length) = input;
     let node = Node::load(Vec::new());
-    let stamp = node.ledger().stamp();
+    let entry_seq = node.ledger().seq();
     let paths = Vec::from_iter((0..=shape % 8).map(|number| format!("/{number}")));
     for (number, path) in (0..).zip(&paths) {
         node.purge_path(path);
@@ -33,7 +33,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Edit>, Option<u16>)| {
 
     let is_sound = file == sound;
     let node = Node::load(file);
-    assert_eq!(node.finding.is_none(), is_sound);
-    assert!(paths.iter().all(|path| node.is_purged(path, stamp)));
+    assert_eq!(node.fault.is_none(), is_sound);
+    assert!(paths.iter().all(|path| node.is_purged(path, entry_seq)));
     node.check_next_purge();
 });

@@ -2,17 +2,17 @@
 
 #![no_main]
 
-use cache_director::policy::ledger::entry::Entry;
-use cache_director::policy::ledger::journal::format::{FRAME_HEAD, HEADER_SIZE, Header};
+use cache_director::policy::purge::journal::format::{FRAME_HEAD, HEADER_SIZE, Header};
+use cache_director::policy::purge::journal_entry::JournalEntry;
 use cache_director_fuzz::ledger::Node;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&[field, shift, change], body)) = input.split_first_chunk() else { return };
     let mut rest = body;
-    while let Some(entry) = Entry::decode(&mut rest) {
+    while let Some(entry) = JournalEntry::decode(&mut rest) {
         let mut bytes = Vec::new();
         entry.encode(&mut bytes);
-        assert_eq!(Entry::decode(&mut &bytes[..]), Some(entry));
+        assert_eq!(JournalEntry::decode(&mut &bytes[..]), Some(entry));
     }
 
     let length = (FRAME_HEAD + body.len()) as u64;
@@ -23,6 +23,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let frame_head = [body.len() as u32, crc32fast::hash(body)].map(u32::to_le_bytes);
 
     let node = Node::load([&header, frame_head.as_flattened(), body].concat());
-    assert!(node.ledger().fill().records <= node.ledger().fill().capacity);
+    assert!(node.ledger().occupancy().records <= node.ledger().occupancy().capacity);
     node.check_next_purge();
 });

@@ -2,8 +2,9 @@
 
 #![no_main]
 
-use cache_director::policy::ledger::entry::{decode_purge, encode_purge};
-use cache_director::policy::ledger::stream::{Item, Position, Reading};
+use cache_director::policy::purge::codec::{decode_purge, encode_purge};
+use cache_director::policy::purge::model::StreamId;
+use cache_director::policy::purge::stream::{StreamItem, StreamRead};
 use cache_director_fuzz::ledger::Node;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -25,20 +26,20 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             b"purge",
             purge,
         ];
-        let Some(item) = Item::parse(id, &fields) else { continue };
+        let Some(item) = StreamItem::parse(id, &fields) else { continue };
 
         let ledger = node.ledger();
-        let (from, stamp, newest) = (ledger.position(), ledger.stamp(), ledger.newest_revision());
-        let reading = Reading { from, items: vec![item] };
-        let followed = node.commit(|batch| reading.add_to(batch, b"a"));
+        let (from, entry_seq, newest) = (ledger.position(), ledger.seq(), ledger.newest_revision());
+        let reading = StreamRead { from, items: vec![item] };
+        let applied = node.commit(|batch| reading.add_to(batch, b"a"));
 
         // An item is applied, or is empty, or everything is purged in its place.
-        assert!(followed.gap || Position::parse(after) == Some(from));
-        assert!(followed.gap || followed.received == 1 || purge.is_empty());
+        assert!(applied.gap || StreamId::parse(after) == Some(from));
+        assert!(applied.gap || applied.received == 1 || purge.is_empty());
         assert!(
-            !followed.gap || node.is_purged("/any", stamp) && ledger.newest_revision() > newest
+            !applied.gap || node.is_purged("/any", entry_seq) && ledger.newest_revision() > newest
         );
-        assert_eq!(Some(ledger.position()), Position::parse(id));
+        assert_eq!(Some(ledger.position()), StreamId::parse(id));
     }
     node.check_next_purge();
 });

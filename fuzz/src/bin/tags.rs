@@ -2,10 +2,10 @@
 
 #![no_main]
 
-use cache_director::policy::ledger::tags::{Syntax, each};
+use cache_director::policy::purge::tags::{TagSyntax, each};
 use cache_director_fuzz::contains;
 
-fn read(syntax: Syntax, line: &[u8]) -> (Vec<Vec<u8>>, bool) {
+fn read(syntax: TagSyntax, line: &[u8]) -> (Vec<Vec<u8>>, bool) {
     let mut tags = Vec::new();
     let is_sound = each(syntax, line, |tag| tags.push(tag.to_vec()));
     assert!(tags.iter().all(|tag| !tag.is_empty()));
@@ -13,7 +13,8 @@ fn read(syntax: Syntax, line: &[u8]) -> (Vec<Vec<u8>>, bool) {
 }
 
 libfuzzer_sys::fuzz_target!(|line: &[u8]| {
-    let plain = [(Syntax::SurrogateKey, " \t"), (Syntax::Xkey, ", \t"), (Syntax::CacheTag, ",")];
+    let plain =
+        [(TagSyntax::SurrogateKey, " \t"), (TagSyntax::Xkey, ", \t"), (TagSyntax::CacheTag, ",")];
     for (syntax, marks) in plain.map(|(syntax, marks)| (syntax, marks.as_bytes())) {
         let (tags, is_sound) = read(syntax, line);
         assert!(is_sound && tags.iter().all(|tag| contains(line, tag)));
@@ -24,12 +25,12 @@ libfuzzer_sys::fuzz_target!(|line: &[u8]| {
         assert!(tags.concat().iter().filter(counts).eq(line.iter().filter(counts)));
     }
 
-    if let (groups, true) = read(Syntax::CacheGroups, line) {
+    if let (groups, true) = read(TagSyntax::CacheGroups, line) {
         let quote = |group: &Vec<u8>| {
             let text = str::from_utf8(group).unwrap();
             format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""))
         };
         let written = Vec::from_iter(groups.iter().map(quote)).join(", ");
-        assert_eq!(read(Syntax::CacheGroups, written.as_bytes()), (groups, true));
+        assert_eq!(read(TagSyntax::CacheGroups, written.as_bytes()), (groups, true));
     }
 });

@@ -1,29 +1,30 @@
-//! One message to one peer, and its answer: HTTP over a stream, or HTCP over datagrams.
+//! Sends one purge to one peer and reads its answer: HTTP over a stream, or HTCP over datagrams.
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
 use crate::nginx::event::socket::{Address, Socket, Transport};
-use crate::policy::fanout::{Answer, Purge, Unsendable, htcp, http};
+use crate::policy::fanout::{Answer, ForwardedPurge, Unsendable, htcp, http};
 
-/// Datagrams read at one time. A peer that sends more of other things is read again at the resend.
+/// The most datagrams read in one event. If a peer sends more unrelated ones, reading resumes at
+/// the next resend.
 const DATAGRAMS_AT_ONCE: usize = 16;
 
 /// What every peer is sent.
 #[derive(Clone)]
 pub struct Message {
     bytes: Rc<[u8]>,
-    /// `None` for HTTP.
+    /// The HTCP transaction id; `None` for HTTP.
     transaction: Option<u32>,
 }
 
 impl Message {
-    pub fn http(purge: &Purge) -> Result<Self, Unsendable> {
+    pub fn http(purge: &ForwardedPurge) -> Result<Self, Unsendable> {
         Ok(Self { bytes: http::request(purge)?.into(), transaction: None })
     }
 
-    pub fn htcp(purge: &Purge) -> Result<Self, Unsendable> {
+    pub fn htcp(purge: &ForwardedPurge) -> Result<Self, Unsendable> {
         let transaction = RandomState::new().hash_one(()) as u32;
         Ok(Self {
             bytes: htcp::request(purge, transaction)?.into(),
@@ -34,13 +35,13 @@ impl Message {
 
 /// How an exchange ended.
 #[derive(Clone)]
-pub struct Outcome {
+pub struct ExchangeResult {
     pub answer: Result<Answer, String>,
     /// An HTTP peer's status, if it gave one.
     pub status: Option<u16>,
 }
 
-impl Outcome {
+impl ExchangeResult {
     pub fn failed(cause: impl ToString) -> Self {
         Self { answer: Err(cause.to_string()), status: None }
     }
@@ -73,14 +74,14 @@ impl Exchange {
     }
 
     /// Writes and reads what it can; `None` while the answer has not come.
-    pub fn advance(&mut self) -> Option<Outcome> {
+    pub fn advance(&mut self) -> Option<ExchangeResult> {
         let outcome = self.write().and_then(|()| match self.message.transaction {
             Some(transaction) => self.read_htcp(transaction),
             None => self.read_http(),
         });
         match outcome {
             Err(error) if error.kind() == ErrorKind::WouldBlock => None,
-            outcome => Some(outcome.unwrap_or_else(Outcome::failed)),
+            outcome => Some(outcome.unwrap_or_else(ExchangeResult::failed)),
         }
     }
 
@@ -91,27 +92,32 @@ impl Exchange {
         Ok(())
     }
 
-    fn read_http(&mut self) -> io::Result<Outcome> {
+    fn read_http(&mut self) -> io::Result<ExchangeResult> {
         let mut buffer = [0; 4096];
         loop {
             let count = self.socket.read(&mut buffer)?;
             if count == 0 {
-                return Ok(Outcome::failed("the peer closed the connection without an answer"));
+                return Ok(ExchangeResult::failed(
+                    "the peer closed the connection without an answer",
+                ));
             }
             self.received.extend(&buffer[..count]);
             if let Some(status) = http::status(&self.received).map_err(io::Error::other)? {
                 let answer = http::answer(status).ok_or_else(|| format!("status {status}"));
-                return Ok(Outcome { answer, status: Some(status) });
+                return Ok(ExchangeResult { answer, status: Some(status) });
             }
         }
     }
 
-    fn read_htcp(&self, transaction: u32) -> io::Result<Outcome> {
+    fn read_htcp(&self, transaction: u32) -> io::Result<ExchangeResult> {
         let mut buffer = [0; 4096];
         for _ in 0..DATAGRAMS_AT_ONCE {
             let count = self.socket.read(&mut buffer)?;
             if let Some(reply) = htcp::reply(&buffer[..count], transaction) {
-                return Ok(Outcome { answer: reply.map_err(|it| it.to_string()), status: None });
+                return Ok(ExchangeResult {
+                    answer: reply.map_err(|it| it.to_string()),
+                    status: None,
+                });
             }
         }
         Err(ErrorKind::WouldBlock.into())

@@ -1,14 +1,14 @@
-//! The JSON that answers a purge.
+//! The JSON that answers a purge. docs/purge.md describes its fields, which are an interface.
 
 use serde::Serialize;
 
-use super::zone::Zone;
+use super::zone::RevisionZone;
 use crate::http::fanout::PeerResult;
 use crate::nginx::{Request, Result, Status};
-use crate::policy::ledger::purge::{Purge, Target};
+use crate::policy::purge::model::{Purge, Subject};
 
 #[derive(Default, Serialize)]
-pub struct Reply {
+pub struct PurgeReply {
     #[serde(skip)]
     pub status: u16,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -33,7 +33,7 @@ pub struct Receipt {
     /// `None` stands for every host.
     host: Option<String>,
     mode: &'static str,
-    /// In seconds, as the next two are since 1970.
+    /// In seconds. The next two are Unix times.
     over: f64,
     starts: f64,
     completes: f64,
@@ -60,17 +60,17 @@ pub fn mode(soft: bool) -> &'static str {
 }
 
 impl Receipt {
-    pub fn new(zone: &Zone, purge: &Purge) -> Self {
+    pub fn new(zone: &RevisionZone, purge: &Purge) -> Self {
         Self {
             revision: purge.revision,
             zone: zone.name.to_string(),
-            purged: match &purge.target {
-                Target::Url(path) => Purged::Url(text(path)),
-                Target::Prefix(path) if path.is_empty() => Purged::Prefix("/".into()),
-                Target::Prefix(path) => Purged::Prefix(text(path)),
-                Target::Tags(tags) => Purged::Tags(tags.iter().map(|tag| text(tag)).collect()),
+            purged: match &purge.subject {
+                Subject::Url(path) => Purged::Url(text(path)),
+                Subject::Prefix(path) if path.is_empty() => Purged::Prefix("/".into()),
+                Subject::Prefix(path) => Purged::Prefix(text(path)),
+                Subject::Tags(tags) => Purged::Tags(tags.iter().map(|tag| text(tag)).collect()),
             },
-            host: purge.site.as_deref().map(text),
+            host: purge.host.as_deref().map(text),
             mode: mode(purge.soft),
             over: seconds(purge.schedule.over.into()),
             starts: seconds(purge.schedule.start),
@@ -79,7 +79,7 @@ impl Receipt {
     }
 }
 
-impl Reply {
+impl PurgeReply {
     pub fn success(receipt: Option<Receipt>) -> Self {
         Self { status: 200, receipt, ..Self::default() }
     }

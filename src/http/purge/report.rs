@@ -1,17 +1,19 @@
-//! What the status page shows of purging.
+//! What the status page shows of purging: each zone's figures, and the purges that apply to a key.
+//! The field names are an interface.
 
 use serde::Serialize;
 
-use super::Purge;
+use super::PurgeModule;
+use super::counters::Count;
 use super::reply::{mode, seconds, text};
-use super::zone::{Count, Zone};
+use super::zone::RevisionZone;
 use crate::nginx::cache::Stamp;
 use crate::nginx::core::process;
 use crate::nginx::{Request, Result, Text};
-use crate::policy::ledger::check::{Occasion, Standing};
-use crate::policy::ledger::notes::Note;
-use crate::policy::ledger::subject::{Key, split};
-use crate::policy::ledger::tags::{self, Syntax};
+use crate::policy::purge::check::{CheckFor, PurgeState};
+use crate::policy::purge::gradual::GradualPurge;
+use crate::policy::purge::key::{PurgeKey, split};
+use crate::policy::purge::tags::{self, TagSyntax};
 use crate::policy::status::head::Head;
 
 #[derive(Serialize)]
@@ -86,72 +88,74 @@ pub struct Applying {
 }
 
 pub fn report(request: &Request) -> Vec<ZoneReport> {
-    request.main::<Purge>().iter().map(|zone| report_zone(zone)).collect()
+    request.main::<PurgeModule>().iter().map(|zone| report_zone(zone)).collect()
 }
 
-fn report_zone(zone: &Zone) -> ZoneReport {
+fn report_zone(zone: &RevisionZone) -> ZoneReport {
     let ledger = zone.ledger();
-    let (fill, now) = (ledger.fill(), ledger.now(process::unix_millis()));
-    let progress = |note: Note| Progress {
-        revision: note.revision,
-        purged: text(&note.text),
-        mode: mode(note.soft),
-        starts: seconds(note.schedule.start),
-        completes: seconds(note.schedule.end()),
-        percent: (now.saturating_sub(note.schedule.start) * 1000 / u64::from(note.schedule.over))
+    let (occupancy, now) = (ledger.occupancy(), ledger.now(process::unix_millis()));
+    let progress = |item: GradualPurge| Progress {
+        revision: item.revision,
+        purged: text(&item.text),
+        mode: mode(item.soft),
+        starts: seconds(item.schedule.start),
+        completes: seconds(item.schedule.end()),
+        percent: (now.saturating_sub(item.schedule.start) * 1000 / u64::from(item.schedule.over))
             as f64
             / 10.0,
     };
+    let counters = zone.declared().counters;
     let lag = ledger.outbox.lag();
     ZoneReport {
         name: zone.name.to_string(),
         revision: ledger.newest_revision(),
-        records: fill.records,
-        capacity_records: fill.capacity,
-        folded: fill.folded,
-        accepted: zone.total(Count::Accepted),
-        refused: zone.total(Count::Refused),
-        forbidden: zone.total(Count::Forbidden),
-        malformed: zone.total(Count::Malformed),
-        discarded: zone.total(Count::Discarded),
-        expired: zone.total(Count::Expired),
-        in_progress: ledger.notes.running(now).into_iter().map(progress).collect(),
-        redis: zone.link().map(|_| RedisReport {
+        records: occupancy.records,
+        capacity_records: occupancy.capacity,
+        folded: occupancy.folded,
+        accepted: counters.total(Count::Accepted),
+        refused: counters.total(Count::Refused),
+        forbidden: counters.total(Count::Forbidden),
+        malformed: counters.total(Count::Malformed),
+        discarded: counters.total(Count::Discarded),
+        expired: counters.total(Count::Expired),
+        in_progress: ledger.gradual.running(now).into_iter().map(progress).collect(),
+        redis: zone.declared().stream.map(|_| RedisReport {
             connected: lag.is_some(),
             lag_seconds: lag.map(seconds),
             unpublished: ledger.outbox.waiting(),
-            received: zone.total(Count::Received),
-            gaps: zone.total(Count::Gaps),
+            received: counters.total(Count::Received),
+            gaps: counters.total(Count::Gaps),
         }),
     }
 }
 
 /// `key` is what `cache_revision`'s key would be, by default `example.com/path?query`.
 pub fn explain(request: &Request, key: &[u8]) -> Vec<Explanation> {
-    request.main::<Purge>().iter().map(|zone| explain_zone(zone, key, 0)).collect()
+    request.main::<PurgeModule>().iter().map(|zone| explain_zone(zone, key, 0)).collect()
 }
 
 /// What the request's own zone holds for its own key.
 pub fn explain_request(request: &Request) -> Result<Option<Explanation>> {
-    let Some(checker) = request.location::<Purge>().checker() else { return Ok(None) };
+    let Some(checker) = request.location::<PurgeModule>().checker() else { return Ok(None) };
     Ok(Some(explain_zone(checker.zone, checker.key.evaluate(request)?, 0)))
 }
 
-fn explain_zone(zone: &Zone, key_text: &[u8], stamp: u64) -> Explanation {
-    let ((site, path), key, now) = (split(key_text), Key::new(key_text), process::unix_millis());
-    let purges = zone.ledger().explain_since(&key, stamp, now).into_iter().map(|found| {
-        let site = if found.every_host { b"*" } else { site };
+fn explain_zone(zone: &RevisionZone, key_text: &[u8], entry_seq: u64) -> Explanation {
+    let ((host, path), key, now) =
+        (split(key_text), PurgeKey::new(key_text), process::unix_millis());
+    let purges = zone.ledger().explain_since(&key, entry_seq, now).into_iter().map(|found| {
+        let host = if found.every_host { b"*" } else { host };
         let (kind, purged) = match found.prefix {
-            Some(0) => ("prefix", [site, b"/*"].concat()),
-            Some(length) => ("prefix", [site, &path[..length], b"*"].concat()),
-            None => ("url", [site, path].concat()),
+            Some(0) => ("prefix", [host, b"/*"].concat()),
+            Some(length) => ("prefix", [host, &path[..length], b"*"].concat()),
+            None => ("url", [host, path].concat()),
         };
         Applying {
             revision: found.revision,
             kind: if found.folded { "folded" } else { kind },
             purged: text(&purged),
             mode: mode(found.soft),
-            moment: seconds(found.moment),
+            moment: seconds(found.due_at),
             due: found.due,
         }
     });
@@ -163,31 +167,35 @@ fn explain_zone(zone: &Zone, key_text: &[u8], stamp: u64) -> Explanation {
     }
 }
 
-/// What purges have made of the request's entry, which has this stamp and header, and which of
-/// them did it: keys, prefixes and tags, as users' text.
-pub fn standing(request: &Request, stamp: Stamp, head: Head) -> Result<(Standing, Vec<String>)> {
-    let Some(checker) = request.location::<Purge>().checker() else {
-        return Ok((Standing::Current, Vec::new()));
+/// The state of the request's cache entry, and the URLs, prefixes and tags whose purges caused it.
+pub fn standing(
+    request: &Request,
+    entry_seq: Stamp,
+    head: Head,
+) -> Result<(PurgeState, Vec<String>)> {
+    let Some(checker) = request.location::<PurgeModule>().checker() else {
+        return Ok((PurgeState::Current, Vec::new()));
     };
     let (ledger, now) = (checker.zone.ledger(), process::unix_millis());
-    if let Some(standing) = ledger.glance(stamp.0, now) {
+    if let Some(standing) = ledger.state_by_seq(entry_seq.0, now) {
         return Ok((standing, Vec::new()));
     }
     let key_text = checker.key.evaluate(request)?;
-    let key = Key::new(key_text);
+    let key = PurgeKey::new(key_text);
     let judge = |lines: &[(&[u8], &[u8])]| {
-        ledger.judge(&key, stamp.0, lines.iter().copied(), Occasion::Use, now)
+        ledger.state(&key, entry_seq.0, lines.iter().copied(), CheckFor::Serving, now)
     };
 
-    let purges = explain_zone(checker.zone, key_text, stamp.0).purges.into_iter();
+    let purges = explain_zone(checker.zone, key_text, entry_seq.0).purges.into_iter();
     let mut culprits: Vec<_> = purges.filter(|it| it.due).map(|it| it.purged).collect();
     let untagged = judge(&[]);
     for (name, value) in head.lines() {
-        let Some(syntax) = Syntax::of_response(name) else { continue };
+        let Some(syntax) = TagSyntax::of_response(name) else { continue };
         tags::each(syntax, value, |tag| {
-            // A header that takes any tag, and treats its case as this one does.
+            // Check the tag alone, under a header that accepts any tag and treats case as this one
+            // does.
             let name: &[u8] =
-                if matches!(syntax, Syntax::CacheTag) { name } else { b"Surrogate-Key" };
+                if matches!(syntax, TagSyntax::CacheTag) { name } else { b"Surrogate-Key" };
             if judge(&[(name, tag)]) != untagged {
                 culprits.push(format!("tag {}", text(tag)));
             }

@@ -3,7 +3,7 @@
 //! A message is a header (length, version), data (length, opcode and response, flags, transaction,
 //! the operation's own data) and a signature, which is left empty. Numbers are big-endian.
 
-use super::{Answer, Purge, Unsendable};
+use super::{Answer, ForwardedPurge, Unsendable};
 
 /// Squid reads a message of version 0.0 with its bit fields reversed, and 0.1 as the RFC draws it.
 const VERSION: [u8; 2] = [0, 1];
@@ -16,7 +16,7 @@ const NO_SIGNATURE: [u8; 2] = [0, 2];
 /// What UDP carries over IPv4.
 const MAX_DATAGRAM: usize = 65_507;
 
-pub fn request(purge: &Purge, transaction: u32) -> Result<Vec<u8>, Unsendable> {
+pub fn request(purge: &ForwardedPurge, transaction: u32) -> Result<Vec<u8>, Unsendable> {
     purge.check_url()?;
     let is_wide = |(name, value): &(&[u8], &[u8])| {
         name.eq_ignore_ascii_case(b"Surrogate-Key")

@@ -1,13 +1,14 @@
-//! A purge as an HTTP request, and the status of the answer.
+//! A purge as an HTTP/1.1 request, and a parser for the status of its answer. Nothing else of the
+//! answer is needed, so the connection is closed once the status line has come.
 
 use memchr::{memchr, memchr3};
 
-use super::{Answer, FORWARDED, Purge, Unsendable};
+use super::{Answer, FORWARDED, ForwardedPurge, Unsendable};
 
 /// An answer whose final status line ends later than this is refused.
 pub const MAX_HEAD: usize = 16 << 10;
 
-pub fn request(purge: &Purge) -> Result<Vec<u8>, Unsendable> {
+pub fn request(purge: &ForwardedPurge) -> Result<Vec<u8>, Unsendable> {
     purge.check_url()?;
     let mut message = [b"PURGE ", purge.target, b" HTTP/1.1\r\n"].concat();
     let own: [(&[u8], &[u8]); 3] =

@@ -1,14 +1,15 @@
-//! Passing a purge on to other caches: what is sent, what their answers mean, and when it may go.
+//! Passing a purge on to other caches: the HTTP and HTCP messages, what the answers mean, and how
+//! many may be in flight.
 
-pub mod gate;
 pub mod htcp;
 pub mod http;
+pub mod limiter;
 
-/// Marks a purge that a fanout sent. Its receiver passes it no further.
+/// The header that marks a purge sent by a fan-out. Its receiver passes it no further.
 pub const FORWARDED: &str = "Purge-Forwarded";
 
 /// A purge as a client asked for it.
-pub struct Purge<'a> {
+pub struct ForwardedPurge<'a> {
     pub host: &'a [u8],
     /// The path and query, undecoded.
     pub target: &'a [u8],
@@ -44,7 +45,7 @@ pub enum Unsendable {
     TooLong,
 }
 
-impl Purge<'_> {
+impl ForwardedPurge<'_> {
     fn check_url(&self) -> Result<(), Unsendable> {
         let is_plain = self.host.iter().chain(self.target).all(|&byte| byte > b' ' && byte != 0x7f);
         if is_plain { Ok(()) } else { Err(Unsendable::Url) }

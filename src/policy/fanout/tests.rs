@@ -1,15 +1,15 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::gate::Gate;
 use super::htcp::Refusal;
 use super::http::NotHttp;
+use super::limiter::Limiter;
 use super::*;
 use crate::policy::seeded;
 
-fn purge<'a>(target: &'a str, headers: &[(&'a str, &'a str)]) -> Purge<'a> {
+fn purge<'a>(target: &'a str, headers: &[(&'a str, &'a str)]) -> ForwardedPurge<'a> {
     let headers = headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
-    Purge { host: b"a.example", target: target.as_bytes(), headers }
+    ForwardedPurge { host: b"a.example", target: target.as_bytes(), headers }
 }
 
 #[test]
@@ -86,14 +86,14 @@ fn htcp_replies() {
 
 #[test]
 fn a_silent_peer_leaves_places_for_the_others() {
-    let mut gate = Gate::new(2, 3);
-    (0..100).for_each(|item| gate.push("silent", item));
-    (100..200).for_each(|item| gate.push("live", item));
+    let mut limiter = Limiter::new(2, 3);
+    (0..100).for_each(|item| limiter.push("silent", item));
+    (100..200).for_each(|item| limiter.push("live", item));
     let mut answered = 0;
-    while let Some((peer, _)) = gate.pop() {
+    while let Some((peer, _)) = limiter.pop() {
         if peer == "live" {
             answered += 1;
-            gate.release(&peer);
+            limiter.release(&peer);
         }
     }
     assert_eq!(answered, 100);
@@ -125,17 +125,17 @@ proptest! {
     }
 
     #[test]
-    fn the_gate_keeps_its_limits_and_loses_nothing(steps in vec((0..4u8, any::<bool>()), 0..200)) {
-        let (mut gate, mut flying, mut passed) = (Gate::new(2, 5), Vec::<String>::new(), vec![]);
+    fn the_limiter_keeps_its_limits_and_loses_nothing(steps in vec((0..4u8, any::<bool>()), 0..200)) {
+        let (mut limiter, mut flying, mut passed) = (Limiter::new(2, 5), Vec::<String>::new(), vec![]);
         let drain = std::iter::repeat_n((0, true), steps.len());
         for (index, (peer, release)) in steps.iter().copied().chain(drain).enumerate() {
             if index < steps.len() {
-                gate.push(&peer.to_string(), index);
+                limiter.push(&peer.to_string(), index);
             }
             if release && !flying.is_empty() {
-                gate.release(&flying.remove(index % flying.len()));
+                limiter.release(&flying.remove(index % flying.len()));
             }
-            while let Some((peer, item)) = gate.pop() {
+            while let Some((peer, item)) = limiter.pop() {
                 prop_assert!(flying.len() < 5 && flying.iter().filter(|it| **it == peer).count() < 2);
                 flying.push(peer);
                 passed.push(item);

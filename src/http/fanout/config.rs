@@ -1,0 +1,101 @@
+//! The `cache_purge_fanout` directive.
+
+use std::cell::OnceCell;
+use std::time::Duration;
+
+use super::Fanout;
+use crate::nginx::core::conf::{Arg, SourcePos};
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::upstream::Upstream;
+use crate::nginx::{Conf, ConfResult, Request, Result};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// One `cache_purge_fanout` directive.
+pub struct FanoutConf {
+    name: Arg,
+    place: SourcePos,
+    /// Found once every block has been read.
+    pub(super) upstream: OnceCell<Upstream>,
+    pub(super) htcp_port: Option<u16>,
+    pub(super) timeout: Duration,
+    /// `host=`, or else `$host`.
+    host: ComplexValue,
+    is_host_given: bool,
+}
+
+pub(super) fn fanout(conf: &mut Conf) -> ConfResult {
+    let is_set = conf.location::<Fanout>().is_some();
+    conf.once(is_set)?;
+    let words = conf.arguments();
+    let name = words[0];
+    if name.is("off") {
+        if let Some(word) = words.get(1) {
+            return Err(word.invalid("parameter", "\"off\" alone"));
+        }
+        *conf.location::<Fanout>() = Some(None);
+        return Ok(());
+    }
+
+    let (mut htcp_port, mut timeout, mut host) = (None, DEFAULT_TIMEOUT, None);
+    for word in &words[1..] {
+        if let Some(value) = word.value_of("htcp") {
+            htcp_port = Some(value.number("HTCP port", 1..=65_535)? as u16);
+        } else if let Some(value) = word.value_of("timeout") {
+            timeout = value.duration("timeout")?;
+            if timeout.is_zero() {
+                return Err(value.invalid("timeout", "a time above zero"));
+            }
+        } else if let Some(value) = word.value_of("host").filter(|value| !value.0.is_empty()) {
+            host = Some(value);
+        } else {
+            return Err(word.invalid("parameter", "htcp=PORT, timeout=TIME or host=NAME"));
+        }
+    }
+    let fanout = FanoutConf {
+        name,
+        place: conf.position(),
+        upstream: OnceCell::new(),
+        htcp_port,
+        timeout,
+        host: conf.complex_value(host.unwrap_or(Arg(b"$host")))?,
+        is_host_given: host.is_some(),
+    };
+    let fanout = conf.keep(fanout)?;
+    conf.main::<Fanout>().push(fanout);
+    *conf.location::<Fanout>() = Some(Some(fanout));
+    Ok(())
+}
+
+impl FanoutConf {
+    /// Resolves the upstream's name, once the whole `http` block has been read.
+    pub(super) fn find_upstream(&self, conf: &mut Conf) -> ConfResult {
+        let name = self.name;
+        let refuse = |message| Err(self.place.error(message));
+        let Some(upstream) = conf.find_upstream(name.0) else {
+            return refuse(format!("unknown upstream \"{name}\", name an \"upstream\" block"));
+        };
+        let mut addresses = upstream.servers_as_written().into_iter().flat_map(|it| it.address);
+        if self.htcp_port.is_some() && addresses.any(|it| it.is_unix()) {
+            return refuse(format!(
+                "upstream \"{name}\" has a unix socket, which HTCP cannot reach, \
+                 remove it or \"htcp=\""
+            ));
+        }
+        self.upstream.get_or_init(|| upstream);
+        Ok(())
+    }
+
+    /// The host to purge. By default it is the client's Host header with its port, unless the
+    /// request line named another host.
+    pub(super) fn host<'r>(&self, request: &'r Request) -> Result<&'r [u8]> {
+        let host = self.host.evaluate(request)?;
+        let agrees = |header: &&[u8]| {
+            header.split_at_checked(host.len()).is_some_and(|(name, port)| {
+                name.eq_ignore_ascii_case(host) && matches!(port, [] | [b':', ..])
+            })
+        };
+        let header = request.headers_in().first("Host").filter(|_| !self.is_host_given);
+        Ok(header.filter(agrees).unwrap_or(host))
+    }
+}

@@ -1,0 +1,277 @@
+//! The directives of purging: `cache_revision_zone`, and those that a location inherits.
+
+use std::os::unix::ffi::OsStrExt;
+
+use super::PurgeModule;
+use super::counters::PurgeCounters;
+use super::guide::Checker;
+use super::publisher::StreamConf;
+use super::state_file::StateFile;
+use super::zone::{RevisionZone, ZoneConf};
+use crate::http::redis::{Server, parameters};
+use crate::nginx::core::conf::Arg;
+use crate::nginx::core::process;
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::{Conf, ConfResult, Request, Result, Text};
+use crate::policy::purge::allow::Network;
+use crate::policy::purge::ledger::{MIN_CLUSTER_SIZE, MIN_SIZE};
+
+/// The table counts its buckets in 32 bits.
+const MAX_SIZE: u64 = 64 << 30;
+const DEFAULT_BACKLOG: u64 = 100_000;
+const DEFAULT_KEY: Arg = Arg(b"$host$uri$is_args$args");
+/// Variables whose value in a PURGE differs from that in the requests that it is meant for.
+const UNFIT_FOR_KEY: [&str; 6] =
+    ["request_method", "slice_range", "user_class", "user_logged_in", "user_bot", "cache_revision"];
+
+#[derive(Clone, Copy)]
+enum Allowed {
+    Network(Network),
+    UnixSocket,
+    Variable(ComplexValue),
+}
+
+#[derive(Clone, Copy)]
+enum Switch {
+    Fixed(bool),
+    Variable(ComplexValue),
+}
+
+/// A location's settings. `None` stands for nginx's `NGX_CONF_UNSET`.
+#[derive(Default)]
+pub struct LocationConf {
+    checker: Option<Option<&'static Checker>>,
+    allowed: Option<Vec<Allowed>>,
+    methods: Option<Vec<Arg>>,
+    pass_tags: Option<Switch>,
+}
+
+impl LocationConf {
+    pub(super) fn inherit(&mut self, parent: &Self) {
+        self.checker = self.checker.or(parent.checker);
+        self.allowed = self.allowed.take().or_else(|| parent.allowed.clone());
+        self.methods = self.methods.take().or_else(|| parent.methods.clone());
+        self.pass_tags = self.pass_tags.or(parent.pass_tags);
+    }
+
+    #[inline]
+    pub(super) fn checker(&self) -> Option<&'static Checker> {
+        self.checker.flatten()
+    }
+
+    #[inline]
+    pub(super) fn is_purge(&self, method: &[u8]) -> bool {
+        self.methods.as_ref().map_or(method == b"PURGE", |all| all.iter().any(|it| it.0 == method))
+    }
+
+    pub(super) fn allows(&self, request: &Request) -> Result<bool> {
+        let client = request.client_address();
+        for allowed in self.allowed.iter().flatten() {
+            if match *allowed {
+                Allowed::Network(network) => client.is_some_and(|it| network.contains(it)),
+                Allowed::UnixSocket => client.is_none(),
+                Allowed::Variable(variable) => holds(variable, request)?,
+            } {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    #[inline]
+    pub(super) fn passes_tags(&self, request: &Request) -> bool {
+        match self.pass_tags {
+            Some(Switch::Variable(variable)) => holds(variable, request).unwrap_or(false),
+            Some(Switch::Fixed(on)) => on,
+            None => false,
+        }
+    }
+}
+
+fn holds(variable: ComplexValue, request: &Request) -> Result<bool> {
+    Ok(!matches!(variable.evaluate(request)?, b"" | b"0"))
+}
+
+/// The names of the variables in the source of a complex value, in order.
+pub(super) fn variables(template: &[u8]) -> impl Iterator<Item = &[u8]> {
+    template.split(|&byte| byte == b'$').skip(1).map(|text| {
+        let text = text.strip_prefix(b"{").unwrap_or(text);
+        text.split(|&byte| !byte.is_ascii_alphanumeric() && byte != b'_').next().unwrap_or(text)
+    })
+}
+
+/// Compiles an argument that is exactly one variable. With any text beside it, it would always be
+/// true.
+fn lone_variable(conf: &mut Conf, word: Arg) -> Option<ConfResult<ComplexValue>> {
+    let name = variables(word.0).next()?;
+    let spellings = [[b"$", name].concat(), [b"${", name, b"}"].concat()];
+    spellings.iter().any(|spelling| spelling == word.0).then(|| conf.complex_value(word))
+}
+
+/// Whether the directive says `off`, which must stand alone.
+fn is_off(words: &[Arg]) -> ConfResult<bool> {
+    match words.iter().position(|word| word.is("off")) {
+        Some(at) if words.len() > 1 => {
+            Err(words[usize::from(at == 0)].invalid("parameter", "\"off\" alone"))
+        }
+        found => Ok(found.is_some()),
+    }
+}
+
+pub(super) fn revision_zone(conf: &mut Conf) -> ConfResult {
+    let words = conf.arguments();
+    let (name, size) = name_and_size(words[0])?;
+    let zone = zone_named(conf, name)?;
+    if zone.declared.get().is_some() {
+        return Err(format!("duplicate revision zone \"{name}\", rename one").into());
+    }
+    let [state, redis, backlog] = parameters(&words[1..], ["state", "redis", "backlog"])?;
+    let stream = stream(conf, redis, backlog)?;
+    let clustered = stream.is_some();
+    if clustered && size < MIN_CLUSTER_SIZE {
+        return Err(words[0].invalid("zone", "a size of 1m or more with \"redis=\""));
+    }
+
+    let default = || conf.state_folder().join(format!("{name}.revisions"));
+    let path = state.map_or_else(default, |state| conf.path(state));
+    let shown = Text(path.as_os_str().as_bytes());
+    let file = StateFile::open(&path, !process::is_checking())
+        .map_err(|cause| format!("cannot use the state file \"{shown}\": {cause}"))?;
+    let id = file.as_ref().map(|file| file.id);
+    let mut others =
+        conf.main::<PurgeModule>().iter().filter_map(|it| Some((it.name, it.declared.get()?)));
+    let is_same =
+        |it: &ZoneConf| it.path == path || it.file.as_ref().is_some_and(|it| Some(it.id) == id);
+    if let Some((other, _)) = others.find(|(_, declared)| is_same(declared)) {
+        let cure = "give each zone its own";
+        return Err(format!("\"{shown}\" is the state file of zone \"{other}\", {cure}").into());
+    }
+
+    // The file's lock admits the one writer, so memory is kept across a reload only with its file.
+    let (device, inode) = id.unwrap_or_default();
+    let memory = format!("revisions:{name}:{device}:{inode}:{}", u8::from(clustered));
+    let log = conf.coming_log();
+    conf.shared(&memory, size as usize / 8, move |words, contents| {
+        zone.prepare(words, clustered, contents, log)
+    })?;
+    let counters = PurgeCounters::declare(conf, &name.to_string())?;
+    zone.declared.get_or_init(|| ZoneConf { place: conf.position(), path, file, stream, counters });
+    Ok(())
+}
+
+fn stream(
+    conf: &mut Conf,
+    redis: Option<Arg>,
+    backlog: Option<Arg>,
+) -> ConfResult<Option<StreamConf>> {
+    let backlog = backlog.map(|it| it.number("backlog", 100..=100_000_000)).transpose()?;
+    match redis {
+        Some(name) => Ok(Some(StreamConf {
+            server: Server::named(conf, name)?,
+            backlog: backlog.unwrap_or(DEFAULT_BACKLOG),
+        })),
+        None if backlog.is_some() => {
+            Err("\"backlog=\" needs \"redis=\", add it or remove both".to_owned().into())
+        }
+        None => Ok(None),
+    }
+}
+
+fn name_and_size(word: Arg) -> ConfResult<(Arg, u64)> {
+    let colon = word.0.iter().position(|&byte| byte == b':');
+    let colon = colon.ok_or_else(|| word.invalid("zone", "NAME:SIZE, such as site:16m"))?;
+    let (name, size) = (Arg(&word.0[..colon]), Arg(&word.0[colon + 1..]));
+    let fits = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
+    if name.0.is_empty() || name.is("off") || !name.0.iter().all(fits) {
+        return Err(
+            name.invalid("zone name", "letters, digits, \"_\", \"-\" and \".\", not \"off\"")
+        );
+    }
+    match size.size("zone size")? {
+        bytes @ MIN_SIZE..=MAX_SIZE => Ok((name, bytes)),
+        _ => Err(size.invalid("zone size", "64k to 64g")),
+    }
+}
+
+/// The zone of this name, which may be declared before or after its use.
+fn zone_named(conf: &mut Conf, name: Arg) -> ConfResult<&'static RevisionZone> {
+    if let Some(known) = conf.main::<PurgeModule>().iter().find(|zone| zone.name.0 == name.0) {
+        return Ok(known);
+    }
+    let zone = conf.keep(RevisionZone::new(name, conf.position()))?;
+    conf.main::<PurgeModule>().push(zone);
+    Ok(zone)
+}
+
+pub(super) fn revision(conf: &mut Conf) -> ConfResult {
+    let is_set = conf.location::<PurgeModule>().checker.is_some();
+    conf.once(is_set)?;
+    let words = conf.arguments();
+    let checker = if is_off(&words)? {
+        None
+    } else {
+        let key = words.get(1).map_or(Ok(DEFAULT_KEY), |word| {
+            let key = word.value_of("key").filter(|key| !key.0.is_empty());
+            key.ok_or_else(|| word.invalid("parameter", "key=TEXT"))
+        })?;
+        let is_unfit =
+            |name: &&[u8]| UNFIT_FOR_KEY.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes()));
+        if let Some(name) = variables(key.0).find(is_unfit).map(Arg) {
+            let cure = "leave it to the cache's own key";
+            return Err(format!("a purge could not match a key with \"${name}\", {cure}").into());
+        }
+        let (zone, has_default_key) = (zone_named(conf, words[0])?, key.0 == DEFAULT_KEY.0);
+        let checker = Checker { zone, key: conf.complex_value(key)?, has_default_key };
+        Some(conf.keep(checker)?)
+    };
+    conf.location::<PurgeModule>().checker = Some(checker);
+    Ok(())
+}
+
+pub(super) fn allow(conf: &mut Conf) -> ConfResult {
+    let words = conf.arguments();
+    let off = is_off(&words)?;
+    let earlier = conf.location::<PurgeModule>().allowed.take();
+    conf.once(earlier.as_ref().is_some_and(|earlier| off || earlier.is_empty()))?;
+    let mut allowed = earlier.unwrap_or_default();
+    for word in words.into_iter().filter(|_| !off) {
+        allowed.push(if word.is("unix:") {
+            Allowed::UnixSocket
+        } else if let Some(variable) = lone_variable(conf, word) {
+            Allowed::Variable(variable?)
+        } else {
+            let cure = "an address, a network such as 10.0.0.0/8, \"unix:\" or one variable";
+            Allowed::Network(Network::parse(word.0).ok_or_else(|| word.invalid("client", cure))?)
+        });
+    }
+    conf.location::<PurgeModule>().allowed = Some(allowed);
+    Ok(())
+}
+
+pub(super) fn methods(conf: &mut Conf) -> ConfResult {
+    let is_set = conf.location::<PurgeModule>().methods.is_some();
+    conf.once(is_set)?;
+    let mut words = conf.arguments();
+    if is_off(&words)? {
+        words.clear();
+    }
+    let fits = |byte: &u8| byte.is_ascii_uppercase() || b"_-".contains(byte);
+    if let Some(word) = words.iter().find(|word| word.0.is_empty() || !word.0.iter().all(fits)) {
+        return Err(word.invalid("method", "a name in capitals, such as PURGE"));
+    }
+    conf.location::<PurgeModule>().methods = Some(words);
+    Ok(())
+}
+
+pub(super) fn pass_tags(conf: &mut Conf) -> ConfResult {
+    let is_set = conf.location::<PurgeModule>().pass_tags.is_some();
+    conf.once(is_set)?;
+    let word = conf.arguments()[0];
+    let switch = match lone_variable(conf, word) {
+        Some(variable) => Switch::Variable(variable?),
+        None if word.is("on") || word.is("off") => Switch::Fixed(word.is("on")),
+        None => return Err(word.invalid("value", "\"on\", \"off\" or one variable")),
+    };
+    conf.location::<PurgeModule>().pass_tags = Some(switch);
+    Ok(())
+}

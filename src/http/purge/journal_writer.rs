@@ -1,0 +1,178 @@
+//! The thread in each worker that writes a zone's state file.
+//!
+//! All the purges that queue up while it waits for the lock or the disk go into one commit. Between
+//! commits it advances the ledger's clock, applies what other ledgers have written to the same
+//! file, and compacts the file.
+
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use super::state_file::{JournalFile, LogLine, wall_micros};
+use crate::nginx::event::notify::Notifier;
+use crate::os::steady_millis;
+use crate::policy::purge::batch::Batch;
+use crate::policy::purge::model::Purge;
+use crate::policy::purge::stream::{Applied, StreamRead};
+
+const INTERVAL: Duration = Duration::from_millis(100);
+/// The interval while another ledger shares the file, since its purges are not answered until this
+/// one has applied them.
+const SHARED_INTERVAL: Duration = Duration::from_millis(5);
+/// How long a purge waits for other ledgers to apply it.
+const SHARED_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long the file is left alone after maintenance has failed.
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+const MAX_BATCH: usize = 1024;
+
+pub enum Job {
+    Accept { purge: Purge, publish: bool },
+    Follow(StreamRead),
+}
+
+pub enum JobResult {
+    Accepted {
+        seq: u64,
+        purge: Purge,
+    },
+    Applied(Applied),
+    /// Why a job is not durable.
+    Failed(String),
+}
+
+/// What the thread sends back: the results of jobs by their ids, and lines for the error log.
+pub struct Completions {
+    pub results: Vec<(u64, JobResult)>,
+    pub messages: Vec<LogLine>,
+}
+
+pub struct JournalWriter {
+    pub file: JournalFile,
+    pub jobs: Receiver<(u64, Job)>,
+    pub completions: Sender<Completions>,
+    pub notifier: Notifier,
+}
+
+impl JournalWriter {
+    pub fn run(mut self) {
+        let (mut next_round, mut next_maintenance) = (Instant::now(), Instant::now());
+        loop {
+            match self.jobs.recv_timeout(next_round.saturating_duration_since(Instant::now())) {
+                Ok(first) => {
+                    let results = self.commit(first);
+                    self.send_completions(results);
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+            if Instant::now() >= next_round {
+                self.file.ledger.tick(wall_micros() / 1000, steady_millis());
+                self.apply_unread();
+                if Instant::now() >= next_maintenance && self.maintain().is_err() {
+                    next_maintenance = Instant::now() + RETRY_PAUSE;
+                }
+                self.send_completions(Vec::new());
+                let interval = if self.file.is_shared() { SHARED_INTERVAL } else { INTERVAL };
+                next_round = Instant::now() + interval;
+            }
+        }
+    }
+
+    fn send_completions(&mut self, results: Vec<(u64, JobResult)>) {
+        let messages = self.file.take_messages();
+        if !results.is_empty() || !messages.is_empty() {
+            _ = self.completions.send(Completions { results, messages });
+            self.notifier.ring();
+        }
+    }
+
+    fn apply_unread(&mut self) {
+        if self.file.journal().has_unread() {
+            _ = self.file.lock();
+        }
+        self.file.show_progress();
+    }
+
+    fn maintain(&mut self) -> std::io::Result<()> {
+        let (ledger, journal) = (self.file.ledger, self.file.journal());
+        if !journal.needs_repair() && !journal.is_overgrown() && !ledger.needs_lease() {
+            return Ok(());
+        }
+        let outcome = self.file.lock().and_then(|_lock| {
+            let journal = self.file.journal();
+            journal.repair()?;
+            if ledger.needs_lease() {
+                journal.commit(&Batch::new(&ledger, wall_micros()).finish(), true)?;
+            }
+            if journal.is_overgrown() { journal.compact() } else { Ok(()) }
+        });
+        self.file.log_failure(outcome)
+    }
+
+    fn commit(&mut self, first: (u64, Job)) -> Vec<(u64, JobResult)> {
+        let lock = self.file.lock();
+        let jobs = std::iter::once(first).chain(self.jobs.try_iter().take(MAX_BATCH));
+        let lock = match lock {
+            Ok(lock) => lock,
+            Err(error) => {
+                let cause = format!("the state file cannot be locked: {error}");
+                return jobs.map(|(id, _)| (id, JobResult::Failed(cause.clone()))).collect();
+            }
+        };
+
+        let (mut purges, mut readings) = (Vec::new(), Vec::new());
+        for (id, job) in jobs {
+            match job {
+                Job::Accept { purge, publish } => purges.push((id, purge, publish)),
+                Job::Follow(reading) => readings.push((id, reading)),
+            }
+        }
+        let mut results: Vec<_> =
+            readings.into_iter().map(|(id, it)| (id, self.follow(it))).collect();
+        if purges.is_empty() {
+            return results;
+        }
+
+        let mut batch = Batch::new(&self.file.ledger, wall_micros());
+        let seqs: Vec<_> =
+            purges.iter_mut().map(|(_, purge, publish)| batch.accept(purge, *publish)).collect();
+        let written = self.file.journal().commit(&batch.finish(), true);
+        drop(lock);
+        let failure = match self.file.log_failure(written) {
+            Ok(()) => self.wait_for_others(seqs[seqs.len() - 1]),
+            Err(error) => Some(format!("the state file cannot be written: {error}")),
+        };
+        results.extend(purges.into_iter().zip(seqs).map(|((id, purge, _), seq)| {
+            (id, failure.clone().map_or(JobResult::Accepted { seq, purge }, JobResult::Failed))
+        }));
+        results
+    }
+
+    /// Applies items of the stream. This needs no sync, since what a crash loses is read from the
+    /// stream again.
+    fn follow(&mut self, reading: StreamRead) -> JobResult {
+        let ledger = self.file.ledger;
+        let mut batch = Batch::new(&ledger, wall_micros());
+        let applied = reading.add_to(&mut batch, ledger.identity().to_string().as_bytes());
+        let entries = batch.finish();
+        let written = self.file.journal().commit(&entries, false);
+        if self.file.log_failure(written).is_err() {
+            self.file.journal().apply_unwritten(&entries);
+        }
+        JobResult::Applied(applied)
+    }
+
+    /// Waits until every ledger that shares the file has applied a purge. Returns an error message
+    /// if one does not in time.
+    fn wait_for_others(&mut self, seq: u64) -> Option<String> {
+        let began = Instant::now();
+        while self.file.others_lack(seq) {
+            if began.elapsed() > SHARED_TIMEOUT {
+                return Some("a worker that shares the state file has not applied it".into());
+            }
+            std::thread::sleep(Duration::from_millis(1));
+            // The other ledger may be waiting for this one, too.
+            self.apply_unread();
+        }
+        None
+    }
+}

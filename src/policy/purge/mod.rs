@@ -1,0 +1,34 @@
+//! Purging, apart from nginx: what a PURGE asks for, the ledger that remembers it, and whether a
+//! cache entry has been purged.
+//!
+//! A purge deletes no file. It gets the next *sequence number* (`seq`) of this node and goes into
+//! the ledger. A cache entry carries the newest sequence number at the time its fetch began, and a
+//! purge applies to the entries that it matches and whose number is lower than its own, so no clock
+//! takes part in the comparison. A purge also has a *revision*, which is the same on every node of
+//! a cluster, and a schedule, which spreads a gradual purge over time.
+//!
+//! - `request`, `tags` and `allow` parse a PURGE into the types of `model`.
+//! - `ledger` is the shared memory, made of `table`, `prefix_filter`, `gradual` and `outbox`.
+//! - `key` hashes what is purged, and `check` looks a cache entry up in the ledger.
+//! - `batch` numbers new purges, and `journal` writes them to the state file.
+//! - `stream` is the format in which they travel between nodes.
+
+pub mod allow;
+pub mod batch;
+pub mod check;
+pub mod codec;
+pub mod gradual;
+pub mod journal;
+pub mod journal_entry;
+pub mod key;
+pub mod ledger;
+pub mod model;
+pub mod outbox;
+mod prefix_filter;
+pub mod request;
+pub mod stream;
+mod table;
+pub mod tags;
+#[cfg(test)]
+mod tests;
+mod words;
