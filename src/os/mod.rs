@@ -2,25 +2,66 @@
 
 pub mod locks;
 
-use std::ffi::CString;
+use std::ffi::c_void;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+
+use rustix::fs::Access;
+use rustix::io::Errno;
+use rustix::process::{Pid, test_kill_process};
+
+pub use crate::nginx::core::clock::precise_monotonic_millis as steady_millis;
 
 /// Whether this process could create a file in a folder.
 pub fn check_writable(folder: &Path) -> io::Result<()> {
-    let folder = CString::new(folder.join(".").as_os_str().as_bytes())?;
-    // SAFETY: the name ends with a NUL.
-    match unsafe { libc::access(folder.as_ptr(), libc::W_OK | libc::X_OK) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
+    Ok(rustix::fs::access(folder.join("."), Access::WRITE_OK | Access::EXEC_OK)?)
+}
+
+/// Whether an error means that this process is out of descriptors or memory.
+pub fn is_shortage(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
+}
+
+/// Whether a process with this id exists, even one that belongs to another user.
+pub fn process_exists(id: u32) -> bool {
+    let pid = i32::try_from(id).ok().and_then(Pid::from_raw);
+    matches!(pid.map(test_kill_process), Some(Ok(()) | Err(Errno::PERM)))
+}
+
+/// Runs `work` with every signal blocked. A thread that it starts inherits that mask.
+pub fn with_signals_blocked<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: zero is a valid set, and each call is given whole sets.
+    let before = unsafe {
+        let (mut all, mut before) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigfillset(&mut all);
+        libc::pthread_sigmask(libc::SIG_BLOCK, &all, &mut before);
+        before
+    };
+    let result = work();
+    // SAFETY: `before` is the mask that the thread had.
+    unsafe { libc::pthread_sigmask(libc::SIG_SETMASK, &before, std::ptr::null_mut()) };
+    result
+}
+
+/// Stops `dlclose` from unmapping the shared object that holds this address.
+pub(crate) fn keep_library_loaded(address: *const c_void) {
+    // SAFETY: `dladdr` only compares the address, and on success names a loaded object.
+    unsafe {
+        let mut object = std::mem::zeroed();
+        if libc::dladdr(address, &mut object) != 0 {
+            libc::dlopen(object.dli_fname, libc::RTLD_LAZY | libc::RTLD_NOLOAD);
+        }
     }
 }
 
-/// Milliseconds on a clock that all processes share and that never steps. For any thread.
-pub fn steady_millis() -> u64 {
-    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: the call fills the structure that it is given.
-    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
-    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+/// Unix time as nginx's error log writes it: `2024/01/31 23:59:59`, in the local time zone.
+pub fn local_time(unix_seconds: u64) -> String {
+    // SAFETY: zero is a valid `tm`, and `localtime_r` writes nothing else.
+    let libc::tm { tm_year, tm_mon, tm_mday, tm_hour, tm_min, tm_sec, .. } = unsafe {
+        let mut time = std::mem::zeroed();
+        libc::localtime_r(&(unix_seconds as i64), &mut time);
+        time
+    };
+    let (year, month) = (tm_year + 1900, tm_mon + 1);
+    format!("{year}/{month:02}/{tm_mday:02} {tm_hour:02}:{tm_min:02}:{tm_sec:02}")
 }

@@ -6,6 +6,7 @@ pub mod report;
 use std::time::Duration;
 
 use self::method::{ConsistentHash, Tally};
+use crate::nginx::core::parameters::parse_last_wins;
 use crate::nginx::event::timer;
 use crate::nginx::upstream::Balanced;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Text};
@@ -53,16 +54,12 @@ fn read_method(conf: &mut Conf) -> ConfResult {
     let is_set = conf.server::<Balancer>().is_some();
     conf.once(is_set)?;
     let words = conf.arguments();
-    let mut rules = Rules::default();
-    for word in &words[1..] {
-        if let Some(value) = word.value_of("bound") {
-            rules.bound = Some(value.number("bound", 100..=100_000)? as u32);
-        } else if let Some(value) = word.value_of("rampup") {
-            rules.rampup = value.duration("rampup")?.as_millis() as u64;
-        } else {
-            return Err(word.invalid("parameter", "bound=PERCENT or rampup=TIME"));
-        }
-    }
+    let usage = "bound=PERCENT or rampup=TIME";
+    let [bound, rampup] = parse_last_wins(&words[1..], ["bound=", "rampup="], usage)?;
+    let rules = Rules {
+        bound: bound.map(|it| it.number("bound", 100..=100_000)).transpose()?.map(|n| n as u32),
+        rampup: rampup.map_or(Ok(Duration::ZERO), |it| it.duration("rampup"))?.as_millis() as u64,
+    };
     let key = words[0];
     if key.value_of("bound").or(key.value_of("rampup")).is_some() {
         return Err(key.invalid("key", "a key such as $uri before the parameters"));

@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::{Count, Disk, Disks, MAX_DISKS, Pool, ProbeSettings, Selection, probe};
 use crate::nginx::cache::Zone;
 use crate::nginx::core::conf::Arg;
-use crate::nginx::core::process;
+use crate::nginx::core::parameters::parse_last_wins;
 use crate::nginx::core::shared::Contents;
+use crate::nginx::core::{clock, process};
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::health::{self, Condition, Health};
 use crate::policy::placement::{MAX_WEIGHT, Member};
@@ -64,27 +65,19 @@ fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<Disk> {
         return Err(format!("pool \"{pool}\" has over {MAX_DISKS} disks, split it").into());
     }
 
-    let (mut weight, mut ready, mut down) = (1, None, false);
-    for &word in parameters {
-        if let Some(value) = word.value_of("weight") {
-            weight = value.number("weight", 1..=MAX_WEIGHT.into())? as u32;
-        } else if let Some(value) = word.value_of("ready").filter(|value| !value.0.is_empty()) {
-            ready = Some(conf.path(value));
-        } else if word.is("down") {
-            down = true;
-        } else {
-            return Err(word.invalid("parameter", "weight=N, ready=PATH or down"));
-        }
-    }
+    let usage = "weight=N, ready=PATH or down";
+    let [weight, ready, down] = parse_last_wins(parameters, ["weight=", "ready=", "down"], usage)?;
+    let weight = weight.map_or(Ok(1), |it| it.number("weight", 1..=MAX_WEIGHT.into()))? as u32;
+    let (ready, down) = (ready.map(|it| conf.path(it)), down.is_some());
 
     let id = format!("disk:{}:{pool}:{name}", pool.0.len());
     let (label, flag) = (probe::label(pool, name), ready.clone().filter(|_| !down));
     let health = conf.shared(&id, health::WORDS, move |words, contents| {
         if contents == Contents::Fresh {
-            Health(words).start(probe::unix_seconds());
+            Health(words).start(clock::unix_seconds());
         }
         if flag.as_ref().is_some_and(|flag| !process::is_checking() && !flag.exists())
-            && Health(words).change(|_| true, Condition::NotReady, probe::unix_seconds())
+            && Health(words).change(|_| true, Condition::NotReady, clock::unix_seconds())
         {
             probe::announce(&label, Condition::NotReady, None);
         }
@@ -104,25 +97,21 @@ fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<Disk> {
 }
 
 fn read_probe(conf: &Conf) -> ConfResult<ProbeSettings> {
+    let names = ["interval=", "timeout=", "passes=", "off"];
+    let usage = "interval=TIME, timeout=TIME, passes=N or off";
+    let [interval, timeout, passes, off] = parse_last_wins(&conf.arguments(), names, usage)?;
     let time = |value: Arg, what: &str| match value.duration(what)? {
         time if time < Duration::from_millis(10) => Err(value.invalid(what, "10ms or more")),
         time => Ok(time),
     };
-    let mut probe = DEFAULT_PROBE;
-    for word in conf.arguments() {
-        if let Some(value) = word.value_of("interval") {
-            probe.interval = time(value, "interval")?;
-        } else if let Some(value) = word.value_of("timeout") {
-            probe.timeout = time(value, "timeout")?;
-        } else if let Some(value) = word.value_of("passes") {
-            probe.passes = value.number("passes", 1..=1_000_000)? as u32;
-        } else if word.is("off") {
-            probe.writes = false;
-        } else {
-            return Err(word.invalid("parameter", "interval=TIME, timeout=TIME, passes=N or off"));
-        }
-    }
-    Ok(probe)
+    Ok(ProbeSettings {
+        interval: interval.map_or(Ok(DEFAULT_PROBE.interval), |it| time(it, "interval"))?,
+        timeout: timeout.map_or(Ok(DEFAULT_PROBE.timeout), |it| time(it, "timeout"))?,
+        passes: passes.map_or(Ok(DEFAULT_PROBE.passes), |it| {
+            it.number("passes", 1..=1_000_000).map(|n| n as u32)
+        })?,
+        writes: off.is_none(),
+    })
 }
 
 pub(super) fn read_selection(conf: &mut Conf) -> ConfResult {

@@ -9,12 +9,14 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::thread::sleep;
-use std::time::{Instant, SystemTime};
+use std::time::Instant;
 
 use super::{Pool, ProbeSettings};
 use crate::nginx::Log;
 use crate::nginx::core::conf::Arg;
-use crate::nginx::core::process;
+use crate::nginx::core::{clock, process};
+use crate::nginx::event::thread;
+use crate::os;
 use crate::policy::health::{Condition, Health, Verdicts};
 
 /// What a probe writes: one block, unless a full disk has to show more room.
@@ -32,10 +34,6 @@ struct Probe {
 
 pub(super) fn label(pool: Arg, disk: Arg) -> String {
     format!("cache disk \"{disk}\" of pool \"{pool}\"")
-}
-
-pub(super) fn unix_seconds() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }
 
 /// The one log line for a change of condition.
@@ -76,7 +74,7 @@ pub(super) fn start(pools: &[&Pool]) {
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
-    if let Err(error) = process::spawn(name, work) {
+    if let Err(error) = thread::spawn(name, work) {
         Log::main().error(format_args!("cannot start a {name} thread: {error}"));
     }
 }
@@ -99,8 +97,8 @@ impl Probe {
                 Err((condition, error)) => (condition, Some(error)),
             };
             // Running out of descriptors or memory says nothing of the disk.
-            if !error.as_ref().is_some_and(process::is_shortage)
-                && verdicts.take(self.health, before, found, unix_seconds())
+            if !error.as_ref().is_some_and(os::is_shortage)
+                && verdicts.take(self.health, before, found, clock::precise_unix().as_secs())
             {
                 announce(&self.label, found, error);
             }
@@ -117,7 +115,7 @@ impl Probe {
     fn notice_hang(&self) {
         if let Ok(began) = self.began.lock()
             && began.is_some_and(|began| began.elapsed() > self.settings.timeout)
-            && self.health.change(|_| true, Condition::Hung, unix_seconds())
+            && self.health.change(|_| true, Condition::Hung, clock::precise_unix().as_secs())
         {
             announce(&self.label, Condition::Hung, None);
         }

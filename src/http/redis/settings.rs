@@ -5,12 +5,13 @@ use std::io::Read;
 use std::time::Duration;
 
 use crate::nginx::core::conf::Arg;
+use crate::nginx::core::parameters;
 use crate::nginx::event::socket::Address;
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::redis::{Commands, password};
 
 const DEFAULT_PORT: u16 = 6379;
-const PARAMETERS: [&str; 4] = ["user", "password_file", "db", "timeout"];
+const PARAMETERS: [&str; 4] = ["user=", "password_file=", "db=", "timeout="];
 
 pub struct Settings {
     pub addresses: Vec<Address>,
@@ -23,7 +24,7 @@ pub struct Settings {
 impl Settings {
     pub fn read(conf: &mut Conf) -> ConfResult<Self> {
         let words = conf.arguments();
-        let [user, password_file, db, timeout] = parameters(&words[2..], PARAMETERS)?;
+        let [user, password_file, db, timeout] = parameters::parse(&words[2..], PARAMETERS)?;
         if words[1].0.starts_with(b"redis://") || words[1].0.starts_with(b"rediss://") {
             // Not quoted, since a URL may hold a password.
             return Err("a Redis address is not a URL, use host:port or unix:path"
@@ -56,25 +57,9 @@ impl Settings {
     }
 }
 
-/// The value of each of `names` among `name=value` words.
-pub fn parameters<const N: usize>(words: &[Arg], names: [&str; N]) -> ConfResult<[Option<Arg>; N]> {
-    let mut values = [None; N];
-    for word in words {
-        let Some((index, value)) = (0..N).find_map(|i| Some((i, word.value_of(names[i])?))) else {
-            // Only the name is quoted, since "password=" is a likely mistake.
-            let name = word.0.split_inclusive(|&byte| byte == b'=').next().unwrap_or_default();
-            let cure = names.map(|name| format!("{name}=")).join(", ");
-            return Err(Arg(name).invalid("parameter", &cure));
-        };
-        let name = names[index];
-        if value.0.is_empty() {
-            return Err(format!("empty parameter \"{name}=\", give it a value").into());
-        }
-        if values[index].replace(value).is_some() {
-            return Err(format!("duplicate parameter \"{name}=\", keep one of them").into());
-        }
-    }
-    Ok(values)
+pub fn parameters<const N: usize>(args: &[Arg], names: [&str; N]) -> ConfResult<[Option<Arg>; N]> {
+    let names = names.map(|name| format!("{name}="));
+    parameters::parse(args, names.each_ref().map(String::as_str))
 }
 
 fn read_password(conf: &Conf, word: Arg) -> ConfResult<Vec<u8>> {

@@ -5,8 +5,9 @@ use std::cell::OnceCell;
 use super::reading::Reading;
 use super::zone::Zone;
 use super::{Merged, Pass, Series};
-use crate::http::redis::{Server, parameters};
+use crate::http::redis::Server;
 use crate::nginx::core::conf::{Arg, SourcePos};
+use crate::nginx::core::parameters;
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::series::field::{Field, Function, MAX_FIELDS};
 use crate::policy::series::plan::Timing;
@@ -19,13 +20,9 @@ pub struct ZoneName(Arg, SourcePos);
 
 pub fn zone(conf: &mut Conf) -> ConfResult {
     let word = conf.arguments()[0];
-    let Some(colon @ 1..) = memchr::memchr(b':', word.0) else {
+    let (name, bytes) = word.name_and_size("hot:64m", ZONE_SIZES, "32k to 1024g")?;
+    if name.0.is_empty() {
         return Err(word.invalid("zone", "NAME:SIZE, such as hot:64m"));
-    };
-    let (name, size) = (Arg(&word.0[..colon]), Arg(&word.0[colon + 1..]));
-    let bytes = size.size("zone size")?;
-    if !ZONE_SIZES.contains(&bytes) {
-        return Err(size.invalid("zone size", "32k to 1024g"));
     }
     if conf.main::<Series>().0.iter().any(|zone| zone.name.0 == name.0) {
         return Err(format!("duplicate series zone \"{name}\", rename one").into());
@@ -40,7 +37,7 @@ pub fn pass(conf: &mut Conf) -> ConfResult {
     conf.once(is_set)?;
     let words = conf.arguments();
     let [zone, settle, refresh, max_range, unit] =
-        parameters(&words[2..], ["zone", "settle", "refresh", "max_range", "unit"])?;
+        parameters::parse(&words[2..], ["zone=", "settle=", "refresh=", "max_range=", "unit="])?;
     let zone =
         zone.ok_or("\"series_pass\" has no zone, add \"zone=NAME\" after the key".to_owned())?;
     if words[1].0.is_empty() {
@@ -114,7 +111,7 @@ pub fn field(conf: &mut Conf) -> ConfResult {
     let function = words.get(1).copied().unwrap_or(Arg(b""));
     let function = Function::parse(function.0)
         .ok_or_else(|| function.invalid("function", "sum, min, max, avg, first or last"))?;
-    let [alias] = parameters(&words[2..], ["as"])?;
+    let [alias] = parameters::parse(&words[2..], ["as="])?;
     let alias = alias.unwrap_or(words[0]);
     let text = |word: Arg| str::from_utf8(word.0).map_err(|_| word.invalid("field name", "UTF-8"));
     let field = Field::new(text(words[0])?, function, text(alias)?);

@@ -7,9 +7,9 @@ use std::rc::Rc;
 use super::flight::Flight;
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::process;
-use crate::nginx::core::process::{is_other_process, process_id};
 use crate::nginx::core::shared::{Counters, Shared};
 use crate::nginx::{Conf, ConfResult};
+use crate::os;
 use crate::policy::series::span::Name;
 use crate::policy::series::store::{Store, Writer};
 
@@ -65,7 +65,7 @@ impl Zone {
     }
 
     pub fn writer(&self) -> Option<Writer<'static>> {
-        self.store().writer(process_id(), is_other_process)
+        self.store().writer(process::id(), |id| id != process::id() && os::process_exists(id))
     }
 
     #[inline]

@@ -33,6 +33,12 @@ impl From<String> for ConfError {
     }
 }
 
+impl From<&str> for ConfError {
+    fn from(message: &str) -> Self {
+        Self::Here(message.into())
+    }
+}
+
 impl From<Failed> for ConfError {
     fn from(_: Failed) -> Self {
         Self::Logged
@@ -86,6 +92,23 @@ impl Arg {
         let parse = |text| unsafe { ngx_parse_offset(&mut string(text)) };
         let size = if self.0.is_empty() { -1 } else { parse(self.0) };
         u64::try_from(size).map_err(|_| self.invalid(what, "a size such as 512k or 16m"))
+    }
+
+    /// Splits `NAME:SIZE`, where `example` shows one. The size must be among `sizes`, which `range`
+    /// puts in words. The caller checks the name, which may be empty.
+    pub fn name_and_size(
+        self,
+        example: &str,
+        sizes: std::ops::RangeInclusive<u64>,
+        range: &str,
+    ) -> ConfResult<(Self, u64)> {
+        let colon = memchr::memchr(b':', self.0)
+            .ok_or_else(|| self.invalid("zone", &format!("NAME:SIZE, such as {example}")))?;
+        let size = Self(&self.0[colon + 1..]);
+        match size.size("zone size")? {
+            bytes if sizes.contains(&bytes) => Ok((Self(&self.0[..colon]), bytes)),
+            _ => Err(size.invalid("zone size", range)),
+        }
     }
 
     pub fn duration(self, what: &str) -> ConfResult<Duration> {
@@ -232,7 +255,7 @@ impl Conf {
         unsafe { &mut *(*self.blocks().srv_conf.add(F::slot().position())).cast() }
     }
 
-    /// Not for a feature's own `merge`, which already holds this value as `child`.
+    /// While a feature's own `merge` runs, its value is `child`, and this one is a placeholder.
     pub fn location<F: Feature>(&mut self) -> &mut F::Location {
         // SAFETY: as in `main`.
         unsafe { &mut *(*self.blocks().loc_conf.add(F::slot().position())).cast() }

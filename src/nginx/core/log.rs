@@ -1,20 +1,34 @@
 //! nginx's error log.
+//!
+//! Only the main thread calls nginx's logger, which is not thread-safe while it reopens a file or
+//! writes to syslog. Another thread queues its message for the event loop.
 
 use std::fmt::{self, Arguments, Display, Write};
+use std::io::Write as _;
 use std::marker::PhantomData;
+use std::sync::{Condvar, Mutex, OnceLock, PoisonError};
+use std::time::Duration;
 
 use nginx_sys::*;
 use ngx::log::DebugMask;
+
+use crate::nginx::core::{clock, process};
+use crate::os;
 
 /// A request's log, which names the client and the URL, or the main one.
 #[derive(Clone, Copy)]
 pub struct Log<'a>(*mut ngx_log_t, PhantomData<&'a ()>);
 
 impl Log<'_> {
-    /// The top-level `error_log`. Other threads may use it too.
+    /// The top-level `error_log`. Any thread may use it.
     pub fn main() -> Self {
-        // SAFETY: nginx sets `ngx_cycle` before it loads any module.
-        unsafe { Self::from_raw((*ngx_cycle).log) }
+        // Another thread only ever reads the level from this, and finds debugging off.
+        static THREAD_LOG: [usize; size_of::<ngx_log_t>() / 8] = [0; size_of::<ngx_log_t>() / 8];
+        if !process::is_main_thread() {
+            return Self(THREAD_LOG.as_ptr().cast_mut().cast(), PhantomData);
+        }
+        // SAFETY: the cycle's log lives as long as the configuration.
+        unsafe { Self::from_raw((*process::cycle()).log) }
     }
 
     /// # Safety
@@ -61,14 +75,50 @@ impl Log<'_> {
     }
 
     pub(in crate::nginx) fn write(self, level: u32, message: Arguments) {
-        let level = level as ngx_uint_t;
-        // SAFETY: the log is alive, and "%*s" takes a length and a pointer.
-        unsafe {
-            if (*self.0).log_level >= level {
-                let line = message.to_string().replace(char::is_control, " ");
-                ngx_log_error_core(level, self.0, 0, c"%*s".as_ptr(), line.len(), line.as_ptr());
-            }
+        let line = || message.to_string().replace(char::is_control, " ");
+        if process::is_main_thread() {
+            ngx::ngx_log_error!(level, self.0, "{}", line());
+        } else {
+            write_from_thread(level, line());
         }
+    }
+}
+
+/// The level and text of each message that awaits the event loop.
+static THREAD_MESSAGES: Mutex<Vec<(u32, String)>> = Mutex::new(Vec::new());
+static TAKEN: Condvar = Condvar::new();
+static WAKE_EVENT_LOOP: OnceLock<Box<dyn Fn() + Send + Sync>> = OnceLock::new();
+
+/// Sets how a thread gets the event loop to call `write_thread_messages`.
+pub(in crate::nginx) fn on_thread_message(wake: impl Fn() + Send + Sync + 'static) {
+    WAKE_EVENT_LOOP.get_or_init(|| Box::new(wake));
+}
+
+pub(in crate::nginx) fn write_thread_messages() {
+    let messages = THREAD_MESSAGES.lock().map(|mut queue| std::mem::take(&mut *queue));
+    TAKEN.notify_all();
+    for (level, line) in messages.unwrap_or_default() {
+        Log::main().write(level, format_args!("{line}"));
+    }
+}
+
+/// The hung disk that a thread reports may have blocked the event loop too. So an error that has
+/// waited a second goes to stderr, which nginx points at the top-level `error_log` file.
+fn write_from_thread(level: u32, line: String) {
+    let mut queue = THREAD_MESSAGES.lock().unwrap_or_else(PoisonError::into_inner);
+    queue.push((level, line));
+    WAKE_EVENT_LOOP.get().inspect(|wake| wake());
+    if level > NGX_LOG_ERR {
+        return;
+    }
+    let waited = TAKEN.wait_timeout_while(queue, Duration::from_secs(1), |it| !it.is_empty());
+    let Ok((mut queue, _)) = waited else { return };
+    let errors: Vec<_> = queue.extract_if(.., |(level, _)| *level <= NGX_LOG_ERR).collect();
+    drop(queue);
+    for (level, line) in errors {
+        let (time, id) = (os::local_time(clock::precise_unix().as_secs()), process::id());
+        let level = if level == NGX_LOG_ERR { "error" } else { "alert" };
+        _ = std::io::stderr().write_all(format!("{time} [{level}] {id}#{id}: {line}\n").as_bytes());
     }
 }
 

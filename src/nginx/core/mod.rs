@@ -1,9 +1,11 @@
 //! What nginx keeps in `src/core`: pools, logs, configuration, modules, shared memory and processes.
 
+pub mod clock;
 pub mod conf;
 pub mod log;
 pub mod module;
 pub mod panic;
+pub mod parameters;
 mod paths;
 pub mod pool;
 pub mod process;

@@ -8,6 +8,7 @@ use nginx_sys::*;
 
 use crate::nginx::core::panic::{guard, log_panics};
 use crate::nginx::core::process;
+use crate::nginx::event::thread;
 use crate::nginx::http::filter::{self, BodyFilter, HeaderFilter};
 use crate::nginx::{Conf, ConfResult, Status, string};
 
@@ -187,6 +188,7 @@ unsafe extern "C" fn read_directive(
 }
 
 unsafe extern "C" fn create<T: Default + 'static>(cf: *mut ngx_conf_t) -> *mut c_void {
+    process::set_main_thread();
     log_panics();
     guard(null_mut(), || {
         // SAFETY: nginx passes its live parser.
@@ -203,10 +205,19 @@ unsafe extern "C" fn parsed<F: Feature>(cf: *mut ngx_conf_t, _main: *mut c_void)
 unsafe extern "C" fn merge<F: Feature>(
     cf: *mut ngx_conf_t,
     parent: *mut c_void,
-    child: *mut c_void,
+    _child: *mut c_void,
 ) -> *mut c_char {
-    // SAFETY: nginx passes two different values that `create` made for this module.
-    unsafe { Conf::run(cf, |conf| F::merge(conf, &*parent.cast(), &mut *child.cast())) }
+    let step = |conf: &mut Conf| {
+        // SAFETY: `create` made the value for an enclosing block, which `conf` does not reach.
+        let parent = unsafe { &*parent.cast() };
+        // The value leaves its place meanwhile, so that `Conf::location` cannot alias it.
+        let mut child = std::mem::take(conf.location::<F>());
+        let merged = F::merge(conf, parent, &mut child);
+        *conf.location::<F>() = child;
+        merged
+    };
+    // SAFETY: nginx passes its live parser.
+    unsafe { Conf::run(cf, step) }
 }
 
 unsafe extern "C" fn configured<F: Feature>(cf: *mut ngx_conf_t) -> ngx_int_t {
@@ -221,7 +232,8 @@ unsafe extern "C" fn configured<F: Feature>(cf: *mut ngx_conf_t) -> ngx_int_t {
 
 unsafe extern "C" fn start_worker<F: Feature>(_cycle: *mut ngx_cycle_t) -> ngx_int_t {
     guard(Status::NGX_ERROR.0, || {
-        if let Some(main) = process::main::<F>() {
+        process::note_start();
+        if let Some(main) = worker_conf::<F>() {
             F::start_worker(main);
         }
         Status::NGX_OK.0
@@ -229,7 +241,21 @@ unsafe extern "C" fn start_worker<F: Feature>(_cycle: *mut ngx_cycle_t) -> ngx_i
 }
 
 unsafe extern "C" fn stop_worker<F: Feature>(_cycle: *mut ngx_cycle_t) {
-    guard(None, || process::main::<F>().map(F::stop_worker));
+    guard((), || {
+        worker_conf::<F>().map(F::stop_worker);
+        thread::retain_configuration();
+    });
+}
+
+/// A feature's `http` settings; `None` outside a worker, or without an `http` block.
+fn worker_conf<F: Feature>() -> Option<&'static F::Main> {
+    let cycle = Some(process::cycle()).filter(|_| process::is_worker())?;
+    // SAFETY: a worker keeps its cycle for life, and the slot's index names an `F::Main`.
+    unsafe {
+        let http = *(*cycle).conf_ctx.add(ngx_http_module.index);
+        let http = http.cast::<ngx_http_conf_ctx_t>().as_ref()?;
+        (*http.main_conf.add(F::slot().position())).cast::<F::Main>().as_ref()
+    }
 }
 
 /// Exports features as the modules of this shared object.

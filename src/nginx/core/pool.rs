@@ -65,6 +65,18 @@ impl<'a> Pool<'a> {
         }
     }
 
+    /// Cancels the drop of every value that has been placed in the pool.
+    pub(in crate::nginx) fn forget_values(self) {
+        // SAFETY: cleanups live as long as the pool, and nginx skips one without a handler.
+        unsafe {
+            let mut next = (*self.0).cleanup;
+            while let Some(cleanup) = next.as_mut() {
+                cleanup.handler.take_if(|handler| std::ptr::fn_addr_eq(*handler, DROP_VALUE));
+                next = cleanup.next;
+            }
+        }
+    }
+
     /// A copy with a NUL after its end, as nginx expects of header values and file names.
     pub fn copy(self, bytes: &[u8]) -> Result<&'a [u8]> {
         // SAFETY: the allocation has room for the bytes and the NUL.

@@ -1,7 +1,13 @@
-//! Memory that all workers share, as atomic words: no lock, so a killed worker blocks nobody.
+//! Memory that all workers share, as atomic words: with no lock, a killed worker blocks nobody.
+//!
+//! The words are not inside nginx's zone, which nginx unmaps at a reload even under
+//! `master_process off`, where the old configuration's timers and threads run on. They have a
+//! mapping of their own, which the configurations that use it own together. The zone, of the least
+//! size, is how nginx hands that mapping from one configuration to the next.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ffi::c_void;
+use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nginx_sys::*;
@@ -9,7 +15,7 @@ use nginx_sys::*;
 use crate::nginx::core::conf::SourcePos;
 use crate::nginx::core::panic::guard;
 use crate::nginx::core::process;
-use crate::nginx::{Conf, ConfResult, Failed, Log, Status, Text, string};
+use crate::nginx::{Conf, ConfResult, Failed, Log, Status, StatusExt, Text, string};
 
 /// Tells our zones from other modules'. A reload keeps the address, as the library stays loaded.
 static TAG: u8 = 0;
@@ -28,9 +34,21 @@ type Prepare = Box<dyn Fn(&'static [AtomicU64], Contents) -> Result<(), String>>
 /// A zone of words. It survives a reload that keeps its name and size.
 pub struct Shared {
     words: Cell<&'static [AtomicU64]>,
+    mapping: OnceCell<Rc<Mapping>>,
     count: usize,
     place: SourcePos,
     prepare: Prepare,
+}
+
+/// An anonymous shared mapping, which starts as zeros.
+struct Mapping(ngx_shm_t);
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        self.0.log = Log::main().raw();
+        // SAFETY: the last configuration that used the mapping is being destroyed.
+        unsafe { ngx_shm_free(&mut self.0) };
+    }
 }
 
 impl Shared {
@@ -50,20 +68,20 @@ impl Conf {
         count: usize,
         prepare: impl Fn(&'static [AtomicU64], Contents) -> Result<(), String> + 'static,
     ) -> ConfResult<&'static Shared> {
-        let (words, prepare) = (Cell::default(), Box::new(prepare));
-        let shared = self.keep(Shared { words, count, place: self.position(), prepare })?;
+        let (words, mapping, prepare) = (Cell::default(), OnceCell::new(), Box::new(prepare));
+        let shared =
+            self.keep(Shared { words, mapping, count, place: self.position(), prepare })?;
         let name = self.pool().copy(format!("cache_director:{name}").as_bytes())?;
         // SAFETY: the name and `shared` are in the configuration's pool, as the zone is.
         unsafe {
-            // nginx makes every zone a slab pool, which spends under 1/128 on its page table.
-            let size = count * 8 + count / 16 + 8 * ngx_pagesize;
+            let size = 8 * ngx_pagesize;
             let tag = (&raw const TAG).cast_mut().cast();
             let zone = ngx_shared_memory_add(self.raw(), &mut string(name), size, tag);
             let zone = zone.as_mut().ok_or(Failed)?;
             if !zone.data.is_null() {
                 return Err(format!("duplicate zone \"{}\", rename one", Text(name)).into());
             }
-            zone.init = Some(prepare_zone);
+            zone.init = Some(init_zone);
             zone.data = std::ptr::from_ref(shared).cast_mut().cast();
         }
         Ok(shared)
@@ -77,21 +95,38 @@ impl Conf {
     }
 }
 
-unsafe extern "C" fn prepare_zone(zone: *mut ngx_shm_zone_t, _previous: *mut c_void) -> ngx_int_t {
-    // SAFETY: the zone is a mapped slab pool, and `data` is as `Conf::shared` set it. The pool's
-    // own `data` is null in a new mapping, whose untouched pages are zero.
-    guard(Status::NGX_ERROR.0, || unsafe {
-        let shared = &*(*zone).data.cast::<Shared>();
-        let slab = (*zone).shm.addr.cast::<ngx_slab_pool_t>();
-        let contents = if (*slab).data.is_null() { Contents::Fresh } else { Contents::Kept };
-        (*slab).data = (*slab).start.cast();
-        assert!((*slab).start.add(shared.count * 8) <= (*slab).end);
-        shared.words.set(std::slice::from_raw_parts((*slab).start.cast(), shared.count));
+impl Shared {
+    /// Takes over the mapping of the zone before a reload if its size is right, or makes a new one.
+    fn map(&self, previous: Option<&Self>, log: Log) -> Result<Contents, Failed> {
+        let kept = previous.filter(|it| it.count == self.count).and_then(|it| it.mapping.get());
+        let mapping = match kept {
+            Some(mapping) => Rc::clone(mapping),
+            // SAFETY: `ngx_shm_alloc` reads only the size and the log.
+            None => unsafe {
+                let size = self.count.max(1) * size_of::<AtomicU64>();
+                let mut shm = ngx_shm_t { size, log: log.raw(), ..std::mem::zeroed() };
+                Status(ngx_shm_alloc(&mut shm)).ok()?;
+                Rc::new(Mapping(shm))
+            },
+        };
+        let start = self.mapping.get_or_init(|| mapping).0.addr;
+        // SAFETY: the mapping holds `count` words, and lives as long as this configuration.
+        self.words.set(unsafe { std::slice::from_raw_parts(start.cast(), self.count) });
+        Ok(if kept.is_some() { Contents::Kept } else { Contents::Fresh })
+    }
+}
 
+unsafe extern "C" fn init_zone(zone: *mut ngx_shm_zone_t, previous: *mut c_void) -> ngx_int_t {
+    guard(Status::NGX_ERROR.0, || {
+        // SAFETY: `Conf::shared` set the `data` of this zone and of the old cycle's, if it has one.
+        let (shared, previous, log) = unsafe {
+            let log = Log::from_raw((*zone).shm.log);
+            (&*(*zone).data.cast::<Shared>(), previous.cast::<Shared>().as_ref(), log)
+        };
+        let Ok(contents) = shared.map(previous, log) else { return Status::NGX_ERROR.0 };
         let Err(message) = (shared.prepare)(shared.words(), contents) else {
             return Status::NGX_OK.0;
         };
-        let log = Log::from_raw((*zone).shm.log);
         log.write(NGX_LOG_EMERG, format_args!("{message} in {}", shared.place));
         Status::NGX_ERROR.0
     })

@@ -3,4 +3,5 @@
 pub mod notify;
 pub(super) mod shutdown;
 pub mod socket;
+pub mod thread;
 pub mod timer;

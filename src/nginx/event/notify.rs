@@ -7,7 +7,8 @@ use std::os::unix::net::UnixStream;
 use nginx_sys::*;
 
 use crate::nginx::core::panic::guard;
-use crate::nginx::{Log, Status, bits};
+use crate::nginx::core::process;
+use crate::nginx::{Status, bits};
 
 /// The end that any thread may ring.
 pub struct Notifier(UnixStream);
@@ -25,7 +26,8 @@ impl Notifier {
         ringer.set_nonblocking(true)?;
         socket.set_nonblocking(true)?;
         let listener = Box::leak(Box::new(Listener { socket, on_ring: Box::new(on_ring) }));
-        let log = Log::main().raw();
+        // SAFETY: a plain field of the live cycle.
+        let log = unsafe { (*process::cycle()).log };
         // SAFETY: the listener and its descriptor are never freed. As with nginx's own channel to
         // the master, the flag exempts the connection from being closed or counted as a leak.
         unsafe {
@@ -35,6 +37,7 @@ impl Notifier {
             ((*c.read).log, (*c.write).log) = (log, log);
             (*c.read).handler = Some(heard);
             bits::event::set_channel(c.read, 1);
+            bits::connection::set_idle(c, 1);
             if Status(ngx_handle_read_event(c.read, 0)) != Status::NGX_OK {
                 return Err(io::Error::other("the event loop refused the socket"));
             }
@@ -43,6 +46,10 @@ impl Notifier {
     }
 
     pub fn ring(&self) {
+        self.notify();
+    }
+
+    pub fn notify(&self) {
         // A full socket has rung already.
         _ = (&self.0).write(&[0]);
     }

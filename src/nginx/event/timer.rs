@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use nginx_sys::*;
 
+use crate::nginx::bits;
 use crate::nginx::core::panic::guard;
 use crate::nginx::core::process;
 use crate::nginx::event::shutdown;
-use crate::nginx::{Log, bits};
 
 /// A callback that can be scheduled again and again. Dropping it cancels it, even from inside.
 pub struct Timer(Rc<Inner>);
@@ -34,7 +34,7 @@ impl Timer {
             });
             let event = &mut *inner.event.get();
             event.handler = Some(fire);
-            event.log = Log::main().raw();
+            event.log = (*process::cycle()).log;
             event.data = (&raw const inner.identity).cast_mut().cast();
             Self(inner)
         }

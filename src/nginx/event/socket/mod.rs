@@ -20,7 +20,7 @@ use nginx_sys::*;
 pub use self::address::Address;
 use crate::nginx::core::panic::guard;
 use crate::nginx::core::process;
-use crate::nginx::{Log, Status, bits};
+use crate::nginx::{Status, bits};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Transport {
@@ -47,7 +47,8 @@ impl Socket {
         on_ready: impl Fn() + 'static,
     ) -> io::Result<Self> {
         let descriptor = open(address, transport)?;
-        let log = Log::main().raw();
+        // SAFETY: a plain field of the live cycle.
+        let log = unsafe { (*process::cycle()).log };
         // SAFETY: the connection takes over the descriptor, and `Inner::close` gives both back
         // before `data` dangles.
         unsafe {
@@ -208,8 +209,4 @@ unsafe extern "C" fn ready(event: *mut ngx_event_t) {
     guard((), move || (inner.on_ready)());
 }
 
-/// `worker_connections`, which every socket counts against.
-pub fn capacity() -> usize {
-    // SAFETY: nginx sets `ngx_cycle` before it loads any module.
-    unsafe { (*ngx_cycle).connection_n }
-}
+pub use process::worker_connections as capacity;

@@ -1,0 +1,65 @@
+//! Threads for blocking work, such as probing a disk or writing the purge journal.
+//!
+//! A thread can be stuck in a system call for ever, so nothing waits for it to end. Instead, what
+//! it can reach stays valid until the process is gone: only a worker can start one, and a worker
+//! that has one never frees its configuration, its shared memory or this library.
+
+use std::ffi::c_void;
+use std::io;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use nginx_sys::*;
+
+use crate::nginx::core::pool::Pool;
+use crate::nginx::core::{log, process};
+use crate::nginx::event::notify::Notifier;
+use crate::os;
+
+/// Wakes the event loop to write what threads have logged. It exists once there is a thread.
+///
+/// Its connection also stops `ngx_clean_old_cycles` from freeing the cycle after a reload under
+/// `master_process off`.
+static NOTIFIER: OnceLock<Notifier> = OnceLock::new();
+
+/// Starts a detached thread. It receives no signals, which are the event loop's.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    if !process::is_worker() {
+        return Err(io::Error::other("only a worker can start a thread"));
+    }
+    if NOTIFIER.get().is_none() {
+        let notifier = Notifier::new(update_threads)?;
+        let notifier = NOTIFIER.get_or_init(|| notifier);
+        log::on_thread_message(|| notifier.notify());
+    }
+    update_threads();
+    #[expect(clippy::disallowed_methods, reason = "this is the one place that starts a thread")]
+    let start = || std::thread::Builder::new().name(name.into()).stack_size(256 << 10).spawn(work);
+    os::with_signals_blocked(start).map(drop)
+}
+
+/// Writes the threads' messages, and lets them see whether the worker has begun to exit.
+fn update_threads() {
+    log::write_thread_messages();
+    process::is_exiting();
+}
+
+/// For `exit_process`, after which nginx destroys the cycle's pool while threads still run.
+///
+/// nginx gets an empty pool to destroy instead, with the cleanups of every module but this one.
+pub(in crate::nginx) fn retain_configuration() {
+    static IS_DONE: AtomicBool = AtomicBool::new(false);
+    if NOTIFIER.get().is_none() || IS_DONE.swap(true, Relaxed) {
+        return;
+    }
+    update_threads();
+    os::keep_library_loaded(retain_configuration as *const c_void);
+    let cycle = process::cycle();
+    // SAFETY: both pools are alive, and the cleanups stay valid as their pool is never freed.
+    unsafe {
+        let Some(empty) = ngx_create_pool(1024, (*cycle).log).as_mut() else { libc::_exit(0) };
+        Pool::from_raw((*cycle).pool).forget_values();
+        empty.cleanup = std::mem::take(&mut (*(*cycle).pool).cleanup);
+        (*cycle).pool = empty;
+    }
+}
