@@ -63,7 +63,8 @@ sub need {
 	return which($name) // die "$name is missing: scripts/test installs it\n";
 }
 
-# Sends one HTTP/1.1 request. Options: method, headers (a list of lines), host, body, port (8080).
+# Sends one HTTP/1.1 request. Options: method, headers (a list of lines), host, body, port (8080),
+# and seconds (how long to wait for the head, and again for the body).
 sub send_request {
 	my ($target, %option) = @_;
 	my $socket = IO::Socket::INET->new('127.0.0.1:' . port($option{port} // 8080))
@@ -73,7 +74,8 @@ sub send_request {
 	push @lines, 'Content-Length: ' . length $option{body} if defined $option{body};
 	local $SIG{PIPE} = 'IGNORE';
 	print $socket join("\r\n", @lines, '', $option{body} // '');
-	return { socket => $socket, head_only => ($option{method} // '') eq 'HEAD' };
+	return { socket => $socket, seconds => $option{seconds},
+		head_only => ($option{method} // '') eq 'HEAD' };
 }
 
 sub within {
@@ -91,7 +93,7 @@ sub read_head {
 	my ($reply) = @_;
 	return $reply if defined $reply->{status};
 	local $/ = "\r\n\r\n";
-	$reply->{head} = within(60, sub { readline $reply->{socket} }) // '';
+	$reply->{head} = within($reply->{seconds} // 60, sub { readline $reply->{socket} }) // '';
 	$reply->{status} = ($reply->{head} =~ m{^HTTP/1\.\d (\d+)})[0] // 0;
 	my %lines;
 	push @{ $lines{lc $1} }, $2 while $reply->{head} =~ /\n([^:\r\n]+): *([^\r\n]*)/g;
@@ -103,7 +105,8 @@ sub read_head {
 sub read_body {
 	my $reply = read_head(shift);
 	local $/;
-	my $body = ($reply->{body} // '') . (within(120, sub { readline $reply->{socket} }) // '');
+	my $body = ($reply->{body} // '')
+		. (within($reply->{seconds} // 120, sub { readline $reply->{socket} }) // '');
 	close delete $reply->{socket};
 
 	if (($reply->{headers}{'transfer-encoding'} // '') eq 'chunked') {
