@@ -1,0 +1,98 @@
+"""Finds the first difference between what stock nginx and the module did."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from intended import INTENDED
+from pair import Pair
+from play import Record
+from scenario import Case, Purge
+from view import view
+
+
+@dataclass
+class Records:
+    stock: Record
+    ours: Record
+    unsliced: Record | None
+
+
+@dataclass
+class Difference:
+    step: str
+    what: str
+    stock: str
+    ours: str
+
+
+def excerpts(stock: str | None, ours: str | None) -> tuple[str, str]:
+    start = max(0, len(os.path.commonprefix([stock or "", ours or ""])) - 40)
+
+    def excerpt(text: str | None) -> str:
+        if text is None:
+            return "none"
+        return repr(text) if len(text) < 200 else f"{len(text)} bytes, from {start}: {text[start : start + 100]!r}"
+
+    return excerpt(stock), excerpt(ours)
+
+
+def allow_for_timing(pair: Pair) -> None:
+    """Timing decides an HTTP/2 origin's frames, and how much arrives of a response that breaks off."""
+    if "http2_origin" in pair.traits or pair.exchange.episode.route == "grpc":
+        pair.ignore("variable upstream_bytes_")
+    if pair.is_whole or pair.stock.get("response end") != "broken off":
+        return
+    shorter, longer = sorted((pair.stock["response body"], pair.ours["response body"]), key=len)
+    if longer.startswith(shorter):
+        pair.ignore("response body|variable (body_)?bytes_sent")
+    if "0" in pair.statuses:
+        pair.ignore("response (status|header)")
+
+
+def pairs(case: Case, records: Records, tally: Counter[str]) -> Iterator[tuple[str, Pair]]:
+    """Each request that can be compared, less its intended differences, which `tally` counts."""
+    diverged: set[int] = set()
+    for label, exchange in records.ours.exchanges.items():
+        episode = exchange.episode
+        unsliced = records.unsliced.exchanges.get(label) if records.unsliced else None
+        stock = records.stock.exchanges.get(label)
+        if not (unsliced if records.unsliced else stock):
+            return
+        before = episode.steps[exchange.index - 1] if exchange.index else None
+        if isinstance(before, Purge) and not before.soft:
+            diverged.discard(episode.number)
+        pair = Pair(
+            case.traits,
+            exchange,
+            view(stock) if stock else {},
+            view(exchange),
+            view(unsliced) if unsliced else {},
+            episode.number in diverged,
+        )
+        allow_for_timing(pair)
+        tally["requests"] += 1
+        tally["alike"] += not pair.differing()
+        for rule in INTENDED:
+            count = len(pair.differing())
+            rule(pair)
+            tally[rule.__name__] += len(pair.differing()) < count
+        if pair.diverged:
+            diverged.add(episode.number)
+        yield label, pair
+
+
+def compare(case: Case, records: Records, tally: Counter[str]) -> Difference | None:
+    for label, pair in pairs(case, records, tally):
+        for name in pair.differing():
+            return Difference(label, name, *excerpts(pair.stock.get(name), pair.ours.get(name)))
+    # Stock `slice` may fail by itself, but the nginx that is then the oracle may not.
+    oracle = records.unsliced or records.stock
+    for record in (records.ours, oracle):
+        if record.accident:
+            what = "alert, crash or hang"
+            return Difference(record.last_step, what, oracle.accident or "none", records.ours.accident or "none")
+    return None

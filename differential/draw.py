@@ -1,0 +1,155 @@
+"""Draws a case from a seed."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from random import Random
+
+import variables
+from content import LAST_MODIFIED, SIZES
+from feature import SLICE
+from scenario import OURS, Age, Case, Crowd, Damage, Episode, Fault, Purge, Request, Step
+
+EPISODES = 8
+AGENTS = ("Mozilla/5.0 (iPhone; CPU iPhone OS 17_0 like Mac OS X) Version/17.0 Safari/604.1", "Googlebot/2.1")
+RANGES = (
+    "0-9",
+    f"{SLICE - 5}-{SLICE + 5}",
+    f"{SLICE + 100}-{4 * SLICE}",
+    f"{2 * SLICE}-",
+    "100-",
+    "-100",
+    f"10-19,{3 * SLICE}-{3 * SLICE + 9}",
+    f"{99 * SLICE}-",
+)
+CONDITIONS = (
+    ("If-None-Match", '"1"'),
+    ("If-None-Match", '"0"'),
+    ("If-Modified-Since", LAST_MODIFIED),
+    ("If-Match", '"0"'),
+    ("If-Range", '"1"'),
+    ("If-Range", '"0"'),
+)
+# Three bad files would take a disk out, and with it entries that stock nginx keeps.
+MOST_DAMAGE = 2
+
+
+def draw(seed: int, number: int, lacking: Collection[str], forced: Sequence[str]) -> Case:
+    random = Random(f"{seed}/{number}")
+    names = [name for name in draw_features(seed, number, forced) if name not in lacking]
+    sent = [name for name in random.sample(variables.OF_THE_REQUEST, 6) if name not in lacking]
+    routes = [name for name in names if OURS[name].is_route]
+    episodes = []
+    damage = MOST_DAMAGE
+    for index in range(EPISODES):
+        route = random.choice(routes) if routes and random.random() < 0.5 else "v"
+        kind = random.choice(("large", "small") if route == "remote" or random.random() < 0.5 else [*SIZES])
+        steps = tame(draw_steps(random, route, damage), names, route)
+        damage -= sum(isinstance(step, Damage) for step in steps)
+        episodes.append(Episode(index, kind, route, tuple(steps)))
+    if "cache_lock" in names and random.random() < 0.3:
+        episodes.append(Episode(EPISODES, "small", "v", (Crowd(),)))
+    return Case(tuple(names), tuple(sent), tuple(episodes))
+
+
+def draw_features(seed: int, number: int, forced: Sequence[str]) -> list[str]:
+    """Each feature and group has dice of its own, so a new one leaves the others' draws as they were."""
+    dice: dict[str, float] = {}
+    drawn = list(forced)
+    for feature in OURS.values():
+        group = feature.group or feature.name
+        roll = dice.setdefault(group, Random(f"{seed}/{number}/{group}").random())
+        dice[group] -= feature.chance
+        if 0 <= roll < feature.chance and not any(clash(feature.name, other) for other in drawn):
+            drawn.append(feature.name)
+    return [name for name in OURS if name in drawn]
+
+
+def clash(one: str, other: str) -> bool:
+    first, second = OURS[one], OURS[other]
+    return (
+        (first.group or first.name) == (second.group or second.name)
+        or not {first.name, first.group}.isdisjoint(second.excludes)
+        or not {second.name, second.group}.isdisjoint(first.excludes)
+    )
+
+
+def draw_steps(random: Random, route: str, damage: int) -> list[Step]:
+    # One client mostly, so that its later requests find what its earlier ones stored.
+    client = draw_client(random)
+    steps: list[Step] = [draw_request(random, client, route)]
+    for _ in range(random.randint(2, 4)):
+        roll = random.random()
+        if roll < 0.3:
+            soft = random.random() < 0.35
+            steps.append(Purge(soft, random.random() < 0.3, replace=not soft and random.random() < 0.5))
+        elif roll < 0.55:
+            steps.append(Age(random.choice(("expire", "evict")), random.choice((None, 0, 1, 3))))
+        elif roll < 0.65 and damage:
+            damage -= 1
+            steps.append(Damage(random.choice(("unreadable", "truncated", "disk lost")), random.choice((0, 0, 2))))
+        steps.append(draw_request(random, draw_client(random) if random.random() < 0.1 else client, route))
+    return steps
+
+
+def tame(steps: list[Step], names: Sequence[str], route: str) -> list[Step]:
+    """Replaces the steps for which stock nginx has no one answer."""
+    tamed: list[Step] = []
+    may_be_stale = False
+    for step in steps:
+        may_be_stale |= (isinstance(step, Age) and step.how == "expire") or (isinstance(step, Purge) and step.soft)
+        if may_be_stale and isinstance(step, Damage) and step.how == "truncated":
+            # Its header is still good for revalidation, so a removed file is no stand-in for it.
+            step = replace(step, how="unreadable")
+        elif may_be_stale and isinstance(step, Request) and step.fault and "background_update" in names:
+            # An update that is cut short closes the client's connection, if that is still being served.
+            step = replace(step, fault=replace(step.fault, how="close")) if step.fault.how == "cut" else step
+        if isinstance(step, Request) and route in ("included", "lua_capture"):
+            # The body is discarded, and the subrequest announces it to the origin all the same.
+            step = replace(step, method="GET", body_length=0) if step.body_length else step
+        if isinstance(step, Request) and {"aio_threads", "sendfile"} <= set(names):
+            # Over HTTP/2, nginx 1.22 now and then raises the alert "task already active".
+            step = replace(step, http2=False)
+        tamed.append(step)
+    return tamed
+
+
+def draw_client(random: Random) -> dict[str, str]:
+    headers = {"User-Agent": random.choice(AGENTS), "Accept": "text/html"}
+    for name, value, chance in (
+        ("Accept-Encoding", "gzip", 0.5),
+        ("Accept-Language", "de", 0.3),
+        ("Cookie", "session=1", 0.2),
+        ("Referer", "http://example.com/", 0.2),
+    ):
+        if random.random() < chance:
+            headers[name] = value
+    return headers
+
+
+def draw_request(random: Random, client: dict[str, str], route: str) -> Request:
+    headers = list(client.items())
+    query = random.choice(("", "", "", "?q=a%20b", "?q=1&fresh=1", "?private=1"))
+    method, body_length, fault = "GET", 0, None
+    roll = random.random()
+    if roll < 0.25:
+        headers.append(("Range", f"bytes={random.choice(RANGES)}"))
+    elif roll < 0.35:
+        headers.append(random.choice(CONDITIONS))
+        if headers[-1][0] == "If-Range":
+            headers.append(("Range", f"bytes={random.choice(RANGES[:4])}"))
+    elif route == "remote":
+        # The module has rules of its own for the store's errors and for other methods.
+        pass
+    elif roll < 0.42:
+        method = "HEAD"
+    elif roll < 0.52:
+        method, body_length = random.choice(("POST", "POST", "GET")), random.choice((10, 20000))
+    elif roll < 0.7:
+        fault = Fault(
+            random.choice(("503", "503", "404", "302", "accel", "close", "cut")),
+            random.choice((0, 0, 0, 1, 3)),
+            random.random() < 0.4,
+        )
+    return Request(method, query, tuple(headers), body_length, random.random() < 0.3, fault)

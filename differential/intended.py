@@ -1,0 +1,106 @@
+"""The intended differences from stock nginx. Each function is one, and its docstring is the reason.
+
+A difference belongs here only if the manual promises it, or if stock nginx is the one at fault.
+"""
+
+from __future__ import annotations
+
+from pair import CACHE_STATE, FRAMING, Pair
+
+
+def cache_status(pair: Pair) -> None:
+    """cache_status_header adds a header."""
+    if "status_header" in pair.traits:
+        pair.ignore("response header cache-status|variable bytes_sent")
+
+
+def other_methods(pair: Pair) -> None:
+    """Only GET and HEAD are sliced. Any other request is as on an nginx that does not slice."""
+    # X-Accel-Redirect turns a POST into a GET.
+    if pair.unsliced and pair.request.method == "POST" and not pair.exchange.episode.route.startswith("accel"):
+        pair.stock = dict(pair.unsliced)
+
+
+def stock_slice_is_wrong(pair: Pair) -> None:
+    """Stock `slice` spoils some responses: filters see each slice alone, subrequests come out of order,
+    later slices lose their captures or their location, and a range past the end gets the origin's page.
+    There the client may get what an nginx that does not slice would send.
+    """
+    if not pair.unsliced or (pair.request.fault and pair.stock.get("response status", "") >= "300"):
+        return
+    is_wrong = not pair.is_right(pair.stock) or (pair.statuses[0] == "416" and not pair.is_as_unsliced(pair.stock))
+    if is_wrong and pair.is_right(pair.ours):
+        pair.accept()
+    elif "response status" not in pair.stock:
+        # It has raised an alert or hung, so nothing shows what a condition or a first slice's failure does.
+        is_conditional = pair.statuses[1] in ("304", "412") and any("If-" in it for it, _ in pair.request.headers)
+        if is_conditional or (pair.exchange.origin_failed and pair.request.fault and not pair.request.fault.slice):
+            pair.accept()
+
+
+def several_ranges(pair: Pair) -> None:
+    """Several ranges get a multipart 206, where stock `slice` sends the whole file."""
+    if pair.unsliced and "," in pair.request.header("Range") and pair.statuses[0] == "200":
+        if pair.statuses[1] != "200" and pair.is_right(pair.ours):
+            pair.accept()
+
+
+def slices_needed(pair: Pair) -> None:
+    """A resume or a suffix is answered from its own first slice, where stock `slice` starts at slice 0.
+    And after the origin's 416 the file's length is looked up, since the range may not apply.
+    """
+    is_late = pair.request.header("If-Range") or pair.request.header("Range").startswith("bytes=-")
+    if pair.unsliced and (is_late or "416" in pair.stock.get("variable upstream_status", "")):
+        pair.diverge()
+
+
+def ranges_ignored(pair: Pair) -> None:
+    """A file whose origin ignores Range is stored once, not once for each slice, and ranges are cut from it."""
+    if pair.unsliced and pair.exchange.episode.kind in ("unranged", "streamed", "empty"):
+        pair.diverge()
+        pair.ignore(FRAMING)
+        if pair.statuses in (("200", "206"), ("200", "416")) and pair.is_right(pair.ours):
+            pair.accept()
+
+
+def retries(pair: Pair) -> None:
+    """A slice that fails is asked for again. The client gets the right response, or one that visibly breaks
+    off with no wrong byte; and the former if a retry or a backup location can succeed.
+    """
+    fault = pair.request.fault
+    if not (pair.unsliced and fault and pair.exchange.origin_failed and (fault.slice or fault.how == "cut")):
+        return
+    can_succeed = fault.how in ("503", "close") and (fault.once or "error_page_backup" in pair.traits)
+    if pair.is_right(pair.ours) or (pair.is_right_so_far and not can_succeed):
+        pair.accept()
+    pair.diverge()
+
+
+def background_slices(pair: Pair) -> None:
+    """A stale slice is refreshed alone. Stock nginx fetches the whole file, and leaves the slice stale."""
+    if pair.unsliced and "background_update" in pair.traits and pair.stock_asked_without_range:
+        pair.diverge()
+
+
+def after_diverging(pair: Pair) -> None:
+    """After one of the above the caches hold different slices, until the file is purged. So hits and misses
+    may differ, and with them whether the origin's failure is met.
+    """
+    if pair.diverged:
+        pair.ignore(CACHE_STATE)
+        fault = pair.request.fault
+        if fault and not fault.slice and (pair.exchange.origin_failed or pair.is_right(pair.ours)):
+            pair.accept()
+
+
+INTENDED = (
+    other_methods,
+    cache_status,
+    stock_slice_is_wrong,
+    several_ranges,
+    slices_needed,
+    ranges_ignored,
+    retries,
+    background_slices,
+    after_diverging,
+)

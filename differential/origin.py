@@ -1,0 +1,92 @@
+"""An origin on loopback that records what it is asked, and fails when it is told to."""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+import threading
+from collections import defaultdict
+
+import content
+from content import Answer, Question
+from protocols import read_question
+from scenario import Fault
+
+# What auth_request and SSI ask for. These neither wait nor fail.
+SHARED_FILES = ("auth-small", "part-small")
+
+
+class Origin:
+    """Requests carry their step's label in X-Step, so one that comes late still counts for its step."""
+
+    def __init__(self, listener: socket.socket, with_module: bool) -> None:
+        self.listener, self.with_module = listener, with_module
+        self.address = "{}:{}".format(*listener.getsockname())
+        self.asked: dict[str, list[Question]] = defaultdict(list)
+        self.faults: dict[str, Fault] = {}
+        self.failed: set[str] = set()
+        self.versions: dict[str, int] = defaultdict(lambda: 1)
+        # Answers wait while this is clear.
+        self.may_answer = threading.Event()
+        self.may_answer.set()
+        self.is_open = True
+        self.threads = [threading.Thread(target=self.accept, daemon=True)]
+        self.threads[0].start()
+
+    def close(self) -> None:
+        """Returns once everything that nginx sent has been recorded. nginx must have ended."""
+        self.may_answer.set()
+        with socket.socket() as last:
+            last.bind(("127.0.0.1", 0))
+            self.last_client = last.getsockname()
+            self.is_open = False
+            last.connect(self.listener.getsockname())
+            for thread in self.threads:
+                thread.join()
+
+    def accept(self) -> None:
+        while True:
+            connection, client = self.listener.accept()
+            if not self.is_open and client == self.last_client:
+                connection.close()
+                return
+            thread = threading.Thread(target=self.serve, args=(connection,), daemon=True)
+            thread.start()
+            self.threads.append(thread)
+
+    def serve(self, connection: socket.socket) -> None:
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with connection, connection.makefile("rb") as stream, contextlib.suppress(OSError, EOFError):
+            while first := stream.read(1):
+                question, encode = read_question(first, stream)
+                self.asked[question.headers.get("x-step", "")].append(question)
+                if question.file not in SHARED_FILES:
+                    self.may_answer.wait()
+                answer = self.answer(question)
+                if not answer:
+                    return
+                # Cache-Groups is the one header of tags that the module passes on to clients.
+                answer.headers["Cache-Groups"] = f'"{question.file}"'
+                connection.sendall(encode(answer))
+                is_kept = question.headers.get(":version") == "HTTP/1.1" and "connection" not in question.headers
+                if answer.is_cut or not is_kept:
+                    return
+
+    def answer(self, question: Question) -> Answer | None:
+        if "x-application" in question.headers:
+            return content.application(question, self.address, self.with_module)
+        answer = content.answer(question, self.versions[question.file])
+        label = question.headers.get("x-step", "")
+        fault = self.faults.get(label)
+        is_spared = "x-backup" in question.headers or question.file in SHARED_FILES
+        if not fault or is_spared or fault.slice != question.slice or (fault.once and label in self.failed):
+            return answer
+        self.failed.add(label)
+        if fault.how == "close":
+            return None
+        if fault.how == "cut":
+            answer.is_cut = answer.has_length and bool(answer.body)
+            return answer
+        if fault.how == "accel":
+            return content.refusal(503, {"X-Accel-Redirect": "/static/page.html"})
+        return content.refusal(int(fault.how), {"Location": "http://elsewhere.example/"} if fault.how == "302" else {})

@@ -1,0 +1,59 @@
+"""Reduces an exchange to named texts that are the same in every run."""
+
+from __future__ import annotations
+
+import re
+import zlib
+from collections import Counter
+
+import variables
+from play import Exchange
+from protocols import joined
+
+View = dict[str, str]
+
+
+def view(exchange: Exchange) -> View:
+    """Everything that is compared, by name, without what changes from run to run."""
+    response = exchange.response
+    seen = {"response status": str(response.status), "response end": "whole" if response.is_whole else "broken off"}
+    body = bytes(response.body)
+    headers = joined(response.headers)
+    if headers.get("content-encoding") == "gzip" and exchange.episode.kind != "gzipped":
+        # Compressed bytes depend on where the flushes fall.
+        try:
+            body = zlib.decompressobj(wbits=31).decompress(body)
+        except zlib.error as error:
+            seen["response gzip"] = str(error)
+    seen["response body"] = body.decode("latin-1")
+    seen["response sequel"] = response.sequel
+    seen |= {f"response header {name}": value for name, value in headers.items()}
+
+    counts: Counter[str] = Counter()
+    for question in exchange.asked:
+        # Prefetched slices come in any order, so a request is named for what it asks.
+        name = f"origin {question.target.partition('?')[0]} {question.headers.get('range', 'whole')}"
+        counts[name] += 1
+        name += f" #{counts[name]}"
+        seen[name] = f"{question.method} {question.target}"
+        seen[f"{name} body"] = question.body.decode("latin-1")
+        seen |= {f"{name} header {header}": value for header, value in question.headers.items()}
+
+    for name, value in exchange.variables.items():
+        seen[f"variable {name}"] = re.sub(r"\w+", "0", value) if name in variables.VOLATILE else value
+    if exchange.request.http2 or "content-length" not in headers:
+        # These count frames and chunks too, whose sizes depend on timing.
+        for name in ("body_bytes_sent", "bytes_sent", "gzip_ratio"):
+            seen[f"variable {name}"] = re.sub(r"\d+", "0", seen.get(f"variable {name}", ""))
+    if request_id := exchange.variables.get("request_id"):
+        seen = {name: value.replace(request_id, "ID") for name, value in seen.items()}
+    return {name: steady(name, value) for name, value in seen.items()}
+
+
+def steady(name: str, value: str) -> str:
+    if name == "response header date":
+        return "a date"
+    if name.endswith(("header set-cookie", "header cookie")):
+        return re.sub(r"uid=(?!AQAAAAIA)[^;]*", "uid=new", value)
+    # Multipart boundaries and temporary files are numbered from a random start.
+    return re.sub(r"(boundary=|\r\n--|_temp/)\d{10,20}", r"\1N", value)
