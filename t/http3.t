@@ -39,8 +39,7 @@ my $origin = Origin->start($t, 8081, sub {
 	return ranged($request, [qq(ETag: "$version"), "Surrogate-Key: $path"], content($path));
 });
 
-system(need('openssl') . ' req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost'
-	. " -keyout $dir/site.key -out $dir/site.crt 2>/dev/null") == 0 or die "no certificate\n";
+make_certificate($t);
 my $port = port(8443, udp => 1);
 
 start_nginx($t, <<'EOF');

@@ -34,7 +34,7 @@ my %clients = (http1 => '--http1.1 http://127.0.0.1:' . port(8080),
 $t->plan(keys(%ways) * keys(%clients) + 11);
 
 my $dir = $t->testdir;
-my ($curl, $wget, $ffmpeg, $openssl) = map { need($_) } qw(curl wget ffmpeg openssl);
+my ($curl, $wget, $ffmpeg) = map { need($_) } qw(curl wget ffmpeg);
 my $zones = cache_paths($t, qw(d1 d2));
 my $locations = join '', map { "location /$_/ { $ways{$_} proxy_pass http://127.0.0.1:8081/; }\n" } keys %ways;
 my ($h2_flag, $h2_on) = $t->has_version('1.25.1') ? ('', 'http2 on;') : ('http2', '');
@@ -90,8 +90,7 @@ my $file = random_bytes(1_500_000, 'file');
 $t->write_file('file', $file);
 $t->write_file('part', 'PART');
 $t->write_file('page', join '', ('.' x 65530 . '<!--# include virtual="/plain/part" -->') x 9);
-system("$openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost"
-	. " -keyout $dir/site.key -out $dir/site.crt 2>/dev/null") == 0 or die "no certificate\n";
+make_certificate($t);
 system("$ffmpeg -v error -f lavfi -i testsrc=d=20:s=320x240:r=10 -c:v mjpeg -q:v 2 $dir/film.mp4") == 0
 	or die "no film\n";
 $t->run;

@@ -15,7 +15,7 @@ use Test::More ();
 use Time::HiRes qw(sleep time);
 
 our @EXPORT = qw(new_test need fetch send_request read_head read_body eventually check_config
-	refuses logged expect_alerts reload_and_wait workers random_bytes);
+	refuses logged expect_alerts reload_and_wait workers make_certificate random_bytes);
 our $ROOT;
 
 sub which {
@@ -187,6 +187,13 @@ sub reload_and_wait {
 	my %old = map { $_ => 1 } workers($t);
 	$t->reload;
 	eventually { my @now = workers($t); @now && !grep { $old{$_} } @now } or die "no reload\n";
+}
+
+# Writes a self-signed site.crt for localhost, and its site.key.
+sub make_certificate {
+	my $dir = $_[0]->testdir;
+	system(need('openssl') . ' req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost'
+		. " -keyout $dir/site.key -out $dir/site.crt 2>/dev/null") == 0 or die "no certificate\n";
 }
 
 # Bytes that depend on the seed alone, and in which no stretch repeats.
