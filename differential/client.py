@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from h2 import connection, events, exceptions  # type: ignore[import-not-found, import-untyped, unused-ignore]
-
 from protocols import read_chunks, read_fields, read_line
 
 # The seconds of silence that count as a hang.
