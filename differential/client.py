@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from h2 import connection, events, exceptions  # type: ignore[import-not-found, import-untyped, unused-ignore]
+
 from protocols import read_chunks, read_fields, read_line
 
 # The seconds of silence that count as a hang.
@@ -66,7 +67,8 @@ def http1(port: int, message: Message) -> Response:
 
             # A second request shows surplus bytes, and a request that never ends.
             response.sequel = "closed"
-            peer.sendall(READY)
+            if headers.get("connection") != "close":
+                peer.sendall(READY)
             if rest := stream.read():
                 response.sequel = "kept alive" if rest.startswith(b"HTTP/1.1 204") else f"surplus {rest[:60]!r}"
     return response

@@ -41,9 +41,7 @@ def excerpts(stock: str | None, ours: str | None) -> tuple[str, str]:
 
 
 def allow_for_timing(pair: Pair) -> None:
-    """Timing decides an HTTP/2 origin's frames, and how much arrives of a response that breaks off."""
-    if "http2_origin" in pair.traits or pair.exchange.episode.route == "grpc":
-        pair.ignore("variable upstream_bytes_")
+    """How much of a response arrives before its connection is closed depends on timing."""
     if pair.is_whole or pair.stock.get("response end") != "broken off":
         return
     shorter, longer = sorted((pair.stock["response body"], pair.ours["response body"]), key=len)
@@ -68,9 +66,9 @@ def pairs(case: Case, records: Records, tally: Counter[str]) -> Iterator[tuple[s
         pair = Pair(
             case.traits,
             exchange,
-            view(stock) if stock else {},
-            view(exchange),
-            view(unsliced) if unsliced else {},
+            view(stock, case) if stock else {},
+            view(exchange, case),
+            view(unsliced, case) if unsliced else {},
             episode.number in diverged,
         )
         allow_for_timing(pair)

@@ -99,20 +99,35 @@ def tame(steps: list[Step], names: Sequence[str], route: str) -> list[Step]:
     may_be_stale = False
     for step in steps:
         may_be_stale |= (isinstance(step, Age) and step.how == "expire") or (isinstance(step, Purge) and step.soft)
-        if may_be_stale and isinstance(step, Damage) and step.how == "truncated":
+        if isinstance(step, Request):
+            step = tame_request(step, {*names, *(OURS[it].group for it in names)}, route, may_be_stale)
+        elif may_be_stale and isinstance(step, Damage) and step.how == "truncated":
             # Its header is still good for revalidation, so a removed file is no stand-in for it.
             step = replace(step, how="unreadable")
-        elif may_be_stale and isinstance(step, Request) and step.fault and "background_update" in names:
-            # An update that is cut short closes the client's connection, if that is still being served.
-            step = replace(step, fault=replace(step.fault, how="close")) if step.fault.how == "cut" else step
-        if isinstance(step, Request) and route in ("included", "lua_capture"):
-            # The body is discarded, and the subrequest announces it to the origin all the same.
-            step = replace(step, method="GET", body_length=0) if step.body_length else step
-        if isinstance(step, Request) and {"aio_threads", "sendfile"} <= set(names):
-            # Over HTTP/2, nginx 1.22 now and then raises the alert "task already active".
-            step = replace(step, http2=False)
         tamed.append(step)
     return tamed
+
+
+def tame_request(request: Request, names: set[str], route: str, may_be_stale: bool) -> Request:
+    if request.fault and request.fault.how == "cut":
+        # A background update that is cut short closes the client's connection, if that is still being served.
+        is_racy = may_be_stale and "background_update" in names
+        # SSI drops the flush that ends a cut response, and gzip then holds its bytes for ever.
+        if is_racy or (not request.fault.slice and "gzip" in names and ("ssi" in names or route == "included")):
+            request = replace(request, fault=replace(request.fault, how="close"))
+    if request.fault and request.fault.how == "close" and {"keepalive", "slice"} <= names:
+        # nginx tries each idle connection in turn, and prefetching leaves more of them.
+        request = replace(request, fault=replace(request.fault, how="503"))
+    if request.body_length and route in ("included", "lua_capture"):
+        # The body is discarded, and the subrequest announces it to the origin all the same.
+        request = replace(request, method="GET", body_length=0)
+    if route == "lua_capture":
+        # Lua refuses to capture over HTTP/2, and writes on after a 412.
+        request = replace(request, http2=False, headers=tuple(it for it in request.headers if it[0] != "If-Match"))
+    if {"aio_threads", "sendfile"} <= names:
+        # Over HTTP/2, nginx 1.22 now and then raises the alert "task already active".
+        request = replace(request, http2=False)
+    return request
 
 
 def draw_client(random: Random) -> dict[str, str]:

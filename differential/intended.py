@@ -17,7 +17,7 @@ def cache_status(pair: Pair) -> None:
 def other_methods(pair: Pair) -> None:
     """Only GET and HEAD are sliced. Any other request is as on an nginx that does not slice."""
     # X-Accel-Redirect turns a POST into a GET.
-    if pair.unsliced and pair.request.method == "POST" and not pair.exchange.episode.route.startswith("accel"):
+    if pair.unsliced and pair.request.method == "POST" and pair.exchange.episode.route != "accel":
         pair.stock = dict(pair.unsliced)
 
 
@@ -31,11 +31,21 @@ def stock_slice_is_wrong(pair: Pair) -> None:
     is_wrong = not pair.is_right(pair.stock) or (pair.statuses[0] == "416" and not pair.is_as_unsliced(pair.stock))
     if is_wrong and pair.is_right(pair.ours):
         pair.accept()
-    elif "response status" not in pair.stock:
-        # It has raised an alert or hung, so nothing shows what a condition or a first slice's failure does.
-        is_conditional = pair.statuses[1] in ("304", "412") and any("If-" in it for it, _ in pair.request.headers)
-        if is_conditional or (pair.exchange.origin_failed and pair.request.fault and not pair.request.fault.slice):
-            pair.accept()
+    elif "response status" not in pair.stock and pair.fails_at_once:
+        # It has raised an alert or hung, so nothing shows how the origin's failure should look.
+        pair.accept()
+
+
+def conditions(pair: Pair) -> None:
+    """A sliced location answers conditions itself. Stock nginx ignores them for a response that it does not store."""
+    if not pair.unsliced or pair.statuses[0] not in ("200", None) or not pair.is_whole:
+        return
+    header, etag = pair.request.header, pair.unsliced.get("variable upstream_http_etag", "").replace(r"\x22", '"')
+    is_unchanged = header("If-None-Match") == etag or (
+        header("If-Modified-Since") == pair.unsliced.get("variable upstream_http_last_modified")
+    )
+    if pair.statuses[1] == ("412" if header("If-Match") not in ("", etag) else "304" if is_unchanged else ""):
+        pair.accept()
 
 
 def several_ranges(pair: Pair) -> None:
@@ -89,7 +99,7 @@ def after_diverging(pair: Pair) -> None:
     if pair.diverged:
         pair.ignore(CACHE_STATE)
         fault = pair.request.fault
-        if fault and not fault.slice and (pair.exchange.origin_failed or pair.is_right(pair.ours)):
+        if pair.fails_at_once or (fault and not fault.slice and pair.is_right(pair.ours)):
             pair.accept()
 
 
@@ -97,6 +107,7 @@ INTENDED = (
     other_methods,
     cache_status,
     stock_slice_is_wrong,
+    conditions,
     several_ranges,
     slices_needed,
     ranges_ignored,

@@ -207,10 +207,14 @@ ROUTES = (
         modules=PERL,
     ),
     route("lua", 'content_by_lua_block { return ngx.exec("/v/" .. ngx.var.file) }', modules=LUA),
-    route(
-        "lua_capture",
-        'content_by_lua_block { ngx.print(ngx.location.capture("/v/" .. ngx.var.file).body) }',
-        modules=LUA,
+    replace(
+        route(
+            "lua_capture",
+            'content_by_lua_block { ngx.print(ngx.location.capture("/v/" .. ngx.var.file).body) }',
+            modules=LUA,
+        ),
+        # With aio, it raises the alert "http finalize non-active request" on stock nginx.
+        excludes=("aio",),
     ),
     replace(route("njs", "js_content handlers.redirect;", modules=NJS), http="js_import handlers.js;"),
 )

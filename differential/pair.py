@@ -54,6 +54,11 @@ class Pair:
         return self.exchange.response.is_whole
 
     @property
+    def fails_at_once(self) -> bool:
+        """Whether the module met a failure of the origin in the first slice."""
+        return self.exchange.origin_failed and self.request.fault is not None and not self.request.fault.slice
+
+    @property
     def is_right_so_far(self) -> bool:
         return not self.is_whole and self.unsliced["response body"].startswith(self.ours["response body"])
 

@@ -141,8 +141,7 @@ def encode_cgi(answer: Answer) -> bytes:
 def encode_fastcgi(answer: Answer) -> bytes:
     data = encode_cgi(answer)
     records = [(FASTCGI_STDOUT, data[start : start + 8000]) for start in range(0, len(data), 8000)]
-    if not answer.is_cut:
-        records += [(FASTCGI_STDOUT, b""), (FASTCGI_END, bytes(8))]
+    records += [(FASTCGI_STDOUT, b""), (FASTCGI_END, bytes(8))]
     return b"".join(struct.pack(">BBHHxx", 1, kind, 1, len(part)) + part for kind, part in records)
 
 

@@ -30,8 +30,8 @@ OF_THE_RESPONSE = words("""
     sent_http_link sent_http_location sent_http_transfer_encoding sent_http_vary sent_trailer_x_sent
     slice_range status upstream_addr upstream_bytes_received upstream_bytes_sent
     upstream_cache_status upstream_cookie_visit upstream_http_content_length
-    upstream_http_content_range upstream_http_etag upstream_http_x_origin upstream_response_length
-    upstream_status upstream_trailer_x_sent
+    upstream_http_content_range upstream_http_etag upstream_http_last_modified upstream_http_x_origin
+    upstream_response_length upstream_status upstream_trailer_x_sent
 """)
 
 OF_TLS = words("""

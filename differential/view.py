@@ -9,11 +9,12 @@ from collections import Counter
 import variables
 from play import Exchange
 from protocols import joined
+from scenario import Case
 
 View = dict[str, str]
 
 
-def view(exchange: Exchange) -> View:
+def view(exchange: Exchange, case: Case) -> View:
     """Everything that is compared, by name, without what changes from run to run."""
     response = exchange.response
     seen = {"response status": str(response.status), "response end": "whole" if response.is_whole else "broken off"}
@@ -39,14 +40,18 @@ def view(exchange: Exchange) -> View:
         seen[f"{name} body"] = question.body.decode("latin-1")
         seen |= {f"{name} header {header}": value for header, value in question.headers.items()}
 
-    for name, value in exchange.variables.items():
-        seen[f"variable {name}"] = re.sub(r"\w+", "0", value) if name in variables.VOLATILE else value
+    # Sizes count frames and chunks too, whose number depends on timing.
+    volatile = set(variables.VOLATILE)
     if exchange.request.http2 or "content-length" not in headers:
-        # These count frames and chunks too, whose sizes depend on timing.
-        for name in ("body_bytes_sent", "bytes_sent", "gzip_ratio"):
-            seen[f"variable {name}"] = re.sub(r"\d+", "0", seen.get(f"variable {name}", ""))
-    if request_id := exchange.variables.get("request_id"):
-        seen = {name: value.replace(request_id, "ID") for name, value in seen.items()}
+        volatile |= {"body_bytes_sent", "bytes_sent", "gzip_ratio"}
+    if "http2_origin" in case.traits or exchange.episode.route == "grpc":
+        volatile |= {"upstream_bytes_received", "upstream_bytes_sent"}
+    for name, value in exchange.variables.items():
+        seen[f"variable {name}"] = re.sub(r"\w+", "0", value) if name in volatile else value
+    # Request ids are random, so only which of them are equal is compared.
+    ids: dict[str, str] = {}
+    for name in sorted((name for name in seen if name.endswith(("request_id", "request-id"))), reverse=True):
+        seen[name] = re.sub("[0-9a-f]{32}", lambda it: ids.setdefault(it[0], f"id {len(ids)}"), seen[name])
     return {name: steady(name, value) for name, value in seen.items()}
 
 
