@@ -36,6 +36,11 @@ def main_location(name: str, match: str, target: str, chance: float) -> Feature:
     return Feature(name, chance, "match", defines=defines, sends=("captures",))
 
 
+def userid(mode: str, chance: float) -> Feature:
+    server, cookie = f"userid {mode}; userid_service 1;", ("Cookie", "uid=AQAAAAIAAAADAAAABAAAAA==")
+    return Feature(f"userid_{mode}", chance, "userid", server=server, sends=("uid_got",), headers=(cookie,))
+
+
 UPSTREAMS = (
     gateway("fastcgi"),
     gateway("uwsgi"),
@@ -98,13 +103,8 @@ VARIABLES = (
     Feature("regex_if", server="if ($http_accept ~ ^(text)/(.*)) { set $type $2; }", sends=("type",)),
     Feature("rewrite_break", 0.1, excludes=("match",), location="rewrite ^/v/(.*)$ /moved/$1 break;"),
     Feature("limit_except", 0.1, excludes=("match",), location="limit_except GET POST { deny all; }"),
-    Feature(
-        "userid",
-        0.3,
-        server="userid on; userid_service 1;",
-        sends=("uid_got",),
-        headers=(("Cookie", "uid=AQAAAAIAAAADAAAABAAAAA=="),),
-    ),
+    userid("on", 0.15),
+    userid("log", 0.25),
     Feature(
         "realip",
         cache="set_real_ip_from 127.0.0.1; real_ip_header X-Forwarded-For;",
