@@ -115,8 +115,8 @@ def tame_request(request: Request, names: set[str], route: str, may_be_stale: bo
         # SSI drops the flush that ends a cut response, and gzip then holds its bytes for ever.
         if is_racy or (not request.fault.slice and "gzip" in names and ("ssi" in names or route == "included")):
             request = replace(request, fault=replace(request.fault, how="close"))
-    if request.fault and request.fault.how == "close" and {"keepalive", "slice"} <= names:
-        # nginx tries each idle connection in turn, and prefetching leaves more of them.
+    if request.fault and request.fault.how == "close" and not request.fault.slice and "slice" in names:
+        # nginx tries each kept-alive connection in turn, and prefetching leaves more of them.
         request = replace(request, fault=replace(request.fault, how="503"))
     if request.body_length and route in ("included", "lua_capture"):
         # The body is discarded, and the subrequest announces it to the origin all the same.
