@@ -1,7 +1,8 @@
 //! cache-director makes stock nginx a CDN-grade cache tier.
 //!
-//! `policy` decides, `nginx` wraps the server, and `http` joins the two, one feature at a time.
-//! This file is the table of those features.
+//! `policy` makes the decisions, `nginx` wraps the server, and `http` joins the two, with a folder
+//! for each feature.
+//! This file lists those features.
 
 pub mod policy;
 
@@ -12,7 +13,7 @@ pub mod nginx;
 #[cfg(feature = "nginx")]
 pub mod os;
 
-// Guides of a cache lookup are asked in this order; output filters run in the reverse of it.
+// The hooks of a cache lookup run in this order, and output filters in the reverse of it.
 #[cfg(feature = "nginx")]
 export_modules! {
     ngx_http_cache_director_module: http::status::StatusPage,

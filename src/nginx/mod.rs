@@ -1,8 +1,19 @@
-//! Safe wrappers over nginx. All of the module's `unsafe` is here.
+//! Safe wrappers over nginx, filed as nginx's own source is. Apart from a few system calls in `os`,
+//! all of the module's `unsafe` is here.
 //!
-//! Two conventions hold throughout. Everything runs on a worker's event loop unless it says
-//! otherwise. And `'static` on configuration data means "as long as the configuration": a worker
-//! has one for life, and the master must not keep such a reference across a reload.
+//! Everything runs on nginx's main thread unless it says otherwise. Wrappers that point into nginx
+//! are not `Send`, and functions that start from its globals check the thread.
+//!
+//! `'static` on configuration data means "as long as the configuration". A worker has one for life,
+//! and never frees it while a thread could use it. The master, which starts no thread, must not
+//! keep such a reference across a reload.
+//!
+//! The `ngx` crate supplies status codes, log macros, the pool allocator and the lookup of module
+//! configurations. The rest is wrapped here, for three reasons. Its requests and buffers use
+//! bindgen's bit field accessors, which assume a layout that the C compiler does not always use
+//! (see `bits`). Its handlers, configuration hooks and pool cleanups let a panic abort the worker,
+//! and hand out `&mut` references that nginx's re-entrant calls would alias. And it has nothing
+//! for the file cache, filters, peer lists or events.
 
 #[cfg(not(all(target_pointer_width = "64", ngx_feature = "http_cache")))]
 compile_error!("cache-director needs a 64-bit nginx built with its HTTP cache");
@@ -13,7 +24,7 @@ pub mod event;
 pub mod http;
 pub mod upstream;
 
-/// Getters and setters for nginx's bit fields. Never use the ones that bindgen writes.
+/// Getters and setters for nginx's bit fields, compiled from C by build.rs. Never use bindgen's.
 #[allow(dead_code)]
 mod bits {
     include!(concat!(env!("OUT_DIR"), "/bits.rs"));
@@ -28,12 +39,14 @@ pub use self::core::module::{Context, Directive, Feature};
 pub use self::core::status::{Status, StatusExt};
 pub use self::http::request::Request;
 
-/// An allocation failed, or something else did and has been logged.
+/// An allocation has failed, or something else has and is already logged.
 #[derive(Clone, Copy, Debug)]
 pub struct Failed;
 
 pub type Result<T = ()> = std::result::Result<T, Failed>;
 
+/// The bytes of an nginx string.
+///
 /// # Safety
 /// The string's bytes must stay valid and unchanged for `'a`.
 unsafe fn bytes<'a>(string: ngx_str_t) -> &'a [u8] {

@@ -1,7 +1,7 @@
 //! POSIX locks on ranges of a file's offsets, which need not hold data.
 //!
 //! They belong to a process, so workers that inherited one descriptor still exclude each other,
-//! and the kernel takes them back from a process that dies.
+//! and the kernel takes them back from a process that dies. Neither std nor rustix can lock a range.
 
 use std::fs::File;
 use std::io::{Error, ErrorKind, Result};
@@ -30,12 +30,12 @@ fn control(file: &File, command: c_int, kind: c_int, range: Range<u64>) -> Resul
     }
 }
 
-/// Waits for an offset and takes it.
+/// Locks an offset exclusively, waiting for as long as that takes.
 pub fn take(file: &File, at: u64) -> Result<()> {
     control(file, F_SETLKW, F_WRLCK, at..at + 1).map(drop)
 }
 
-/// Takes an offset, unless another process has it.
+/// Locks an offset exclusively, unless another process has a lock on it.
 pub fn try_take(file: &File, at: u64) -> Result<bool> {
     match control(file, F_SETLK, F_WRLCK, at..at + 1) {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
@@ -45,7 +45,7 @@ pub fn try_take(file: &File, at: u64) -> Result<bool> {
     }
 }
 
-/// Holds an offset that other processes may hold too.
+/// Takes a shared lock on an offset.
 pub fn share(file: &File, at: u64) -> Result<()> {
     control(file, F_SETLK, F_RDLCK, at..at + 1).map(drop)
 }
@@ -54,7 +54,7 @@ pub fn release(file: &File, at: u64) {
     _ = control(file, F_SETLK, F_UNLCK, at..at + 1);
 }
 
-/// Any offset in the range that another process holds.
+/// Any offset in the range that another process has locked.
 pub fn held(file: &File, range: Range<u64>) -> Option<u64> {
     // To the system an empty range means all that follows.
     let range = Some(range).filter(|range| !range.is_empty())?;

@@ -11,11 +11,11 @@ use crate::nginx::core::process;
 use crate::nginx::core::shared::Counters;
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::upstream::{Method, Peer, Tier, Upstream};
-use crate::nginx::{Conf, ConfResult, Request, Result, Text};
+use crate::nginx::{Conf, ConfResult, Log, Request, Result, Text, debug};
 use crate::policy::balance::{Choice, Condition, Identity, Layout, Route, Rules, State};
 use crate::policy::placement::KeyHash;
 
-/// A peer's note is the time at which it returned, or one of these.
+/// A peer's start_time is the time at which it returned, or one of these.
 const UNSEEN: u64 = 0;
 const SETTLED: u64 = 1;
 
@@ -28,7 +28,7 @@ pub struct ConsistentHash {
     first_answers_until: u64,
 }
 
-pub struct Plan {
+pub struct Table {
     pub layout: Layout,
     /// For each peer, a number that stays the same when `resolve` changes the list.
     ids: Vec<u64>,
@@ -51,13 +51,13 @@ impl ConsistentHash {
 
     /// What a peer can do for a request that `sticky` does not bind to it.
     #[inline]
-    pub fn state(&self, tier: &Tier<Plan>, index: usize) -> State {
+    pub fn state(&self, tier: &Tier<Table>, index: usize) -> State {
         let peer = &tier.peers[index];
         if peer.is_draining() { State::Down } else { self.sticky_state(tier, peer) }
     }
 
     #[inline]
-    fn sticky_state(&self, tier: &Tier<Plan>, peer: &Peer) -> State {
+    fn sticky_state(&self, tier: &Tier<Table>, peer: &Peer) -> State {
         let has_failed = peer.has_failed() && !tier.is_single;
         if peer.is_down() {
             State::Down
@@ -65,10 +65,10 @@ impl ConsistentHash {
             State::Failed
         } else if peer.is_full() {
             State::Full
-        } else if has_failed || peer.note() <= SETTLED {
+        } else if has_failed || peer.start_time() <= SETTLED {
             State::Up
         } else {
-            let since = process::monotonic_millis().saturating_sub(peer.note());
+            let since = process::monotonic_millis().saturating_sub(peer.start_time());
             if since < self.rules.rampup { State::Returned(since) } else { State::Up }
         }
     }
@@ -76,14 +76,14 @@ impl ConsistentHash {
 
 impl Method for ConsistentHash {
     type Owner = Balancer;
-    type Plan = Plan;
+    type Table = Table;
     type Tries = Tries;
 
-    fn plan(&self, peers: &[Peer], is_backup: bool) -> Plan {
+    fn build_table(&self, peers: &[Peer], is_backup: bool) -> Table {
         let now = process::monotonic_millis();
-        for peer in peers.iter().filter(|peer| peer.note() == UNSEEN) {
+        for peer in peers.iter().filter(|peer| peer.start_time() == UNSEEN) {
             let is_newcomer = peer.resolved_from().is_some() && now > self.first_answers_until;
-            peer.set_note(if is_newcomer { now } else { SETTLED });
+            peer.set_start_time(if is_newcomer { now } else { SETTLED });
         }
 
         let identities: Vec<_> = peers
@@ -101,7 +101,7 @@ impl Method for ConsistentHash {
         });
         let row =
             |peer: &Peer| self.tally.get()?.row(peer.resolved_from().unwrap_or(peer.server()));
-        Plan {
+        Table {
             layout: Layout::new(&identities),
             ids: ids.collect(),
             rows: peers.iter().map(row).collect(),
@@ -113,8 +113,8 @@ impl Method for ConsistentHash {
         Ok(Tries { key, tried: SmallVec::new(), route: Route::Home })
     }
 
-    fn choose(&self, tries: &mut Tries, tier: &Tier<Plan>) -> Option<usize> {
-        let Plan { layout, ids, rows } = tier.plan;
+    fn choose(&self, tries: &mut Tries, tier: &Tier<Table>, log: Log) -> Option<usize> {
+        let Table { layout, ids, rows } = tier.table;
         let tried = if tier.is_single { &[] } else { tries.tried.as_slice() };
         let is_tried = |index: usize| !tried.is_empty() && tried.binary_search(&ids[index]).is_ok();
         let condition = |index| Condition {
@@ -130,7 +130,12 @@ impl Method for ConsistentHash {
 
         let so_far = if tier.is_backup { tries.route } else { Route::Home };
         tries.route = so_far.max(choice.map_or_else(|route| route, |choice| choice.route));
-        let peer = choice.ok()?.peer;
+        let Ok(Choice { peer, .. }) = choice else {
+            debug!(log, "no {} peer is usable", if tier.is_backup { "backup" } else { "primary" });
+            return None;
+        };
+        let (address, route) = (tier.peers[peer].address(), tries.route);
+        debug!(log, "peer chosen: {}, {}", Text(address), route.reason());
         tries.tried.insert(tries.tried.partition_point(|&id| id < ids[peer]), ids[peer]);
         if let Some((tally, row)) = self.tally.get().zip(rows[peer]) {
             tally.counters.add(Tally::index(row, tries.route), 1);
@@ -139,7 +144,7 @@ impl Method for ConsistentHash {
     }
 
     fn recovered(&self, peer: &Peer) {
-        peer.set_note(process::monotonic_millis());
+        peer.set_start_time(process::monotonic_millis());
     }
 }
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use self::method::{ConsistentHash, Tally};
 use crate::nginx::core::parameters::parse_last_wins;
 use crate::nginx::event::timer;
-use crate::nginx::upstream::Balanced;
+use crate::nginx::upstream::BalancedUpstream;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Text};
 use crate::policy::balance::Rules;
 
@@ -18,8 +18,8 @@ const NEWCOMER_INTERVAL: Duration = Duration::from_millis(500);
 pub struct Balancer;
 
 impl Feature for Balancer {
-    type Main = Vec<&'static Balanced<ConsistentHash>>;
-    type Server = Option<&'static Balanced<ConsistentHash>>;
+    type Main = Vec<&'static BalancedUpstream<ConsistentHash>>;
+    type Server = Option<&'static BalancedUpstream<ConsistentHash>>;
     type Location = ();
     type State = ();
 

@@ -5,8 +5,8 @@
 use serde::Serialize;
 
 use super::Balancer;
-use super::method::{ConsistentHash, Plan};
-use crate::nginx::upstream::{Balanced, Tier};
+use super::method::{ConsistentHash, Table};
+use crate::nginx::upstream::{BalancedUpstream, Tier};
 use crate::nginx::{Request, Result, Text};
 use crate::policy::balance::{Route, State};
 use crate::policy::placement::KeyHash;
@@ -57,7 +57,7 @@ pub fn report(request: &Request) -> Vec<UpstreamReport> {
     request.main::<Balancer>().iter().filter_map(|balanced| report_upstream(balanced)).collect()
 }
 
-fn report_upstream(balanced: &Balanced<ConsistentHash>) -> Option<UpstreamReport> {
+fn report_upstream(balanced: &BalancedUpstream<ConsistentHash>) -> Option<UpstreamReport> {
     let method = &balanced.method;
     let tally = method.tally.get()?;
     let servers = tally.servers.iter().enumerate().map(|(row, name)| {
@@ -68,7 +68,7 @@ fn report_upstream(balanced: &Balanced<ConsistentHash>) -> Option<UpstreamReport
     });
     let mut servers: Vec<_> = servers.collect();
     balanced.inspect(|tier| {
-        for (index, row) in tier.plan.rows.iter().enumerate() {
+        for (index, row) in tier.table.rows.iter().enumerate() {
             if let Some(row) = *row {
                 servers[row].peers.push(report_peer(method, tier, index));
             }
@@ -95,10 +95,10 @@ pub fn explain_request(request: &Request, name: &[u8]) -> Result<Option<PeerOrde
     found.map(|balanced| Ok(order(balanced, balanced.method.key.evaluate(request)?))).transpose()
 }
 
-fn order(balanced: &Balanced<ConsistentHash>, key: &[u8]) -> PeerOrder {
+fn order(balanced: &BalancedUpstream<ConsistentHash>, key: &[u8]) -> PeerOrder {
     let (hash, method, mut order) = (KeyHash::of(key), &balanced.method, Vec::new());
     balanced.inspect(|tier| {
-        order.extend(tier.plan.layout.order(hash).map(|it| report_peer(method, tier, it)));
+        order.extend(tier.table.layout.order(hash).map(|it| report_peer(method, tier, it)));
     });
     PeerOrder {
         name: Text(balanced.upstream.name()).to_string(),
@@ -107,7 +107,7 @@ fn order(balanced: &Balanced<ConsistentHash>, key: &[u8]) -> PeerOrder {
     }
 }
 
-fn report_peer(method: &ConsistentHash, tier: &Tier<Plan>, index: usize) -> PeerReport {
+fn report_peer(method: &ConsistentHash, tier: &Tier<Table>, index: usize) -> PeerReport {
     let peer = &tier.peers[index];
     PeerReport {
         server: Text(peer.server()).to_string(),

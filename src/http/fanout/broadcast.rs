@@ -11,9 +11,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::exchange::{Exchange, ExchangeResult, Message};
-use crate::nginx::event::socket::{self, Address};
+use crate::nginx::core::process;
+use crate::nginx::event::socket::Address;
 use crate::nginx::event::timer::Timer;
-use crate::nginx::upstream::Server;
+use crate::nginx::upstream::ServerAddress;
 use crate::nginx::{Log, Text, debug};
 use crate::policy::fanout::limiter::Limiter;
 use crate::policy::fanout::{Answer, ForwardedPurge, Unsendable};
@@ -25,7 +26,7 @@ const RESEND_INTERVAL: Duration = Duration::from_millis(500);
 thread_local! {
     /// Half of a worker's connections stay free for other work.
     static LIMITER: RefCell<Limiter<(Weak<Broadcast>, usize)>> = {
-        let total = (socket::capacity() / 2).max(1);
+        let total = (process::worker_connections() / 2).max(1);
         RefCell::new(Limiter::new(PER_PEER.min(total.div_ceil(8)), total))
     };
 }
@@ -77,7 +78,7 @@ struct Broadcast {
 pub fn start(
     purge: &ForwardedPurge,
     message: Result<Message, Unsendable>,
-    mut servers: Vec<Server>,
+    mut servers: Vec<ServerAddress>,
     timeout: Duration,
     done: Done,
 ) {
@@ -208,7 +209,7 @@ impl Broadcast {
 }
 
 impl Delivery {
-    fn new(server: &Server, message: &Result<Message, Unsendable>) -> Self {
+    fn new(server: &ServerAddress, message: &Result<Message, Unsendable>) -> Self {
         let state = match (server.address, message) {
             _ if server.is_down => DeliveryState::Skipped,
             (None, _) => DeliveryState::Ended(ExchangeResult::failed("the name has no address")),

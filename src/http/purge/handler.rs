@@ -10,8 +10,9 @@ use super::journal_writer::{Job, JobResult};
 use super::reply::{PurgeReply, Receipt};
 use super::zone::RevisionZone;
 use crate::http::fanout::{self, PeerResult};
-use crate::nginx::http::handler::{Handler, Suspended};
+use crate::nginx::http::handler::Handler;
 use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::http::writer::Suspended;
 use crate::nginx::{Log, Request, Result, Status, Text, debug};
 use crate::policy::purge::model::{Purge, Subject};
 use crate::policy::purge::request;
@@ -139,7 +140,8 @@ impl PendingPurge {
 
     fn finish(&self, reply: PurgeReply) {
         if let Some(request) = self.request.take() {
-            request.resume(|request| reply.with_peers(self.peers.take()).send(request));
+            let reply = reply.with_peers(self.peers.take());
+            request.resume(move |request| reply.send(request));
         }
     }
 }

@@ -81,7 +81,7 @@ impl JournalWriter {
         let messages = self.file.take_messages();
         if !results.is_empty() || !messages.is_empty() {
             _ = self.completions.send(Completions { results, messages });
-            self.notifier.ring();
+            self.notifier.notify();
         }
     }
 

@@ -14,7 +14,7 @@ use super::zone::{Counter, Warning, Zone};
 use crate::http::redis::{self, Receiver};
 use crate::nginx::core::process;
 use crate::nginx::event::timer::Timer;
-use crate::nginx::http::writer::stream::Signal;
+use crate::nginx::http::writer::Waiters;
 use crate::nginx::{Log, Text};
 use crate::policy::redis::decode::Token;
 use crate::policy::series::block::{Block, Words};
@@ -55,7 +55,7 @@ pub enum Failure {
 
 pub struct Flight {
     pub span: Span,
-    pub landed: Rc<Signal>,
+    pub landed: Rc<Waiters>,
     source: Source,
     key: Box<[u8]>,
     /// When it began, on the monotonic clock and in Unix time.
@@ -152,7 +152,7 @@ impl Flight {
     }
 
     fn land(&self, outcome: Result<Words, Failure>) -> &Result<Words, Failure> {
-        self.landed.raise();
+        self.landed.wake_all();
         self.outcome.get_or_init(|| outcome)
     }
 

@@ -9,7 +9,7 @@ use super::zone::Counter;
 use crate::http::redis;
 use crate::nginx::core::process;
 use crate::nginx::http::handler::Handler;
-use crate::nginx::http::writer::stream::{Body, Step};
+use crate::nginx::http::writer::{Body, Step};
 use crate::nginx::{Failed, Request, Result, Status, Text};
 use crate::policy::series::answer::Answer;
 use crate::policy::series::block::Block;
@@ -82,6 +82,8 @@ impl Handler for Reading {
 }
 
 impl Body for Reading {
+    const CONTENT_TYPE: &str = "application/json";
+
     #[inline]
     fn fill(&mut self, request: &Request, out: &mut Vec<u8>) -> Step {
         let mut work = 0;

@@ -1,6 +1,9 @@
-//! Reading the configuration, and refusing it with a file, a line, a cause and a cure.
+//! Reading the configuration.
+//!
+//! [`Conf`] is `ngx_conf_t`, and [`Arg`] is one argument of a directive. A reader returns a
+//! [`ConfError`] that gives the cause and the cure, and the file and line are added here.
 
-use std::ffi::{OsStr, c_char, c_void};
+use std::ffi::{CStr, OsStr, c_char, c_void};
 use std::fmt::{self, Display};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -8,20 +11,22 @@ use std::ptr::null_mut;
 use std::time::Duration;
 
 use nginx_sys::*;
+use ngx::http::{HttpModuleConfExt, HttpModuleLocationConf, HttpModuleMainConf, NgxHttpCoreModule};
 
 use crate::nginx::core::panic::guard;
 use crate::nginx::core::pool::Pool;
 use crate::nginx::{Failed, Feature, Log, Text, bytes, string};
 
-const CONF_ERROR: *mut c_char = usize::MAX as *mut c_char;
+pub(super) const CONF_ERROR: *mut c_char = usize::MAX as *mut c_char;
+pub(in crate::nginx) const CREATED: &str = "nginx creates every module's settings for each block";
 
 /// Why a configuration is refused.
 pub enum ConfError {
-    /// About the directive being read.
+    /// A fault in the directive being read.
     Here(String),
-    /// About a directive read earlier.
+    /// A fault in a directive that was read earlier.
     At(SourcePos, String),
-    /// nginx has already said why.
+    /// nginx has already logged the reason.
     Logged,
 }
 
@@ -45,7 +50,7 @@ impl From<Failed> for ConfError {
     }
 }
 
-/// Where a directive stands, for faults that show only once everything has been read.
+/// A directive's file and line, for faults that show only once everything has been read.
 #[derive(Clone, Copy)]
 pub struct SourcePos {
     file: &'static [u8],
@@ -64,7 +69,7 @@ impl Display for SourcePos {
     }
 }
 
-/// One word of a directive.
+/// One argument of a directive.
 #[derive(Clone, Copy)]
 pub struct Arg(pub &'static [u8]);
 
@@ -73,11 +78,12 @@ impl Arg {
         self.0 == text.as_bytes()
     }
 
-    /// The value, if this word is `name=value`.
+    /// The value, if this argument is `name=value`.
     pub fn value_of(self, name: &str) -> Option<Self> {
         self.0.strip_prefix(name.as_bytes())?.strip_prefix(b"=").map(Self)
     }
 
+    /// A whole number within `allowed`. `what` names it in the error, here and below.
     pub fn number(self, what: &str, allowed: std::ops::RangeInclusive<u64>) -> ConfResult<u64> {
         let digits = str::from_utf8(self.0).ok().filter(|text| !text.starts_with('+'));
         digits.and_then(|text| text.parse().ok()).filter(|n| allowed.contains(n)).ok_or_else(|| {
@@ -86,7 +92,7 @@ impl Arg {
         })
     }
 
-    /// Bytes, with an optional `k`, `m` or `g`.
+    /// A size in bytes, with an optional `k`, `m` or `g`.
     pub fn size(self, what: &str) -> ConfResult<u64> {
         // SAFETY: nginx only reads the string, whose last byte it needs.
         let parse = |text| unsafe { ngx_parse_offset(&mut string(text)) };
@@ -115,7 +121,7 @@ impl Arg {
         parse_duration(self.0).ok_or_else(|| self.invalid(what, "a time such as 500ms, 2s or 8h"))
     }
 
-    /// `invalid WHAT "word", use CURE`.
+    /// The error `invalid WHAT "ARG", use CURE`.
     pub fn invalid(self, what: &str, cure: &str) -> ConfError {
         format!("invalid {what} \"{self}\", use {cure}").into()
     }
@@ -150,16 +156,16 @@ impl Conf {
         Self(cf)
     }
 
-    /// Runs a configuration step and reports its error; returns what nginx expects of one.
+    /// Runs a configuration step and logs its error. Returns `NGX_CONF_OK` or `NGX_CONF_ERROR`.
     ///
     /// # Safety
-    /// As `from_raw`.
+    /// As for `from_raw`.
     pub(in crate::nginx) unsafe fn run(
         cf: *mut ngx_conf_t,
         step: impl FnOnce(&mut Self) -> ConfResult,
     ) -> *mut c_char {
         let mut conf = Self(cf);
-        let (place, message) = match guard(Err(ConfError::Logged), || step(&mut conf)) {
+        let (place, message) = match step(&mut conf) {
             Ok(()) => return null_mut(),
             Err(ConfError::Logged) => return CONF_ERROR,
             Err(ConfError::Here(message)) => (conf.position(), message),
@@ -173,23 +179,23 @@ impl Conf {
         self.0
     }
 
-    fn parser(&self) -> &ngx_conf_t {
+    pub(in crate::nginx) fn parser(&self) -> &ngx_conf_t {
         // SAFETY: `from_raw`'s caller vouches for the parser.
         unsafe { &*self.0 }
     }
 
-    fn words(&self) -> impl Iterator<Item = Arg> {
+    fn args(&self) -> impl Iterator<Item = Arg> {
         // SAFETY: `args` holds strings whose bytes are in the configuration's pool.
-        unsafe { (*self.parser().args).as_slice().iter().map(|&word| Arg(bytes(word))) }
+        unsafe { (*self.parser().args).as_slice().iter().map(|&arg| Arg(bytes(arg))) }
     }
 
     /// The name of the directive being read.
     pub fn name(&self) -> Arg {
-        self.words().next().unwrap_or(Arg(b""))
+        self.args().next().unwrap_or(Arg(b""))
     }
 
     pub fn arguments(&self) -> Vec<Arg> {
-        self.words().skip(1).collect()
+        self.args().skip(1).collect()
     }
 
     pub fn position(&self) -> SourcePos {
@@ -223,21 +229,21 @@ impl Conf {
         unsafe { Pool::from_raw(self.parser().pool) }
     }
 
-    /// Keeps a value for as long as the configuration.
+    /// Moves a value into the configuration's pool.
     pub fn keep<T: 'static>(&self, value: T) -> ConfResult<&'static T> {
         Ok(self.pool().place(value)?)
     }
 
-    /// A path, taken from nginx's prefix when relative.
-    pub fn path(&self, word: Arg) -> PathBuf {
+    /// A path. A relative one starts from nginx's prefix.
+    pub fn path(&self, arg: Arg) -> PathBuf {
         // SAFETY: the cycle outlives its parser.
-        join(unsafe { bytes((*self.parser().cycle).prefix) }, word)
+        join(unsafe { bytes((*self.parser().cycle).prefix) }, arg)
     }
 
-    /// A path, taken from the folder of nginx.conf when relative, as `include` takes it.
-    pub fn conf_path(&self, word: Arg) -> PathBuf {
+    /// A path. A relative one starts from the folder of nginx.conf, as it does for `include`.
+    pub fn conf_path(&self, arg: Arg) -> PathBuf {
         // SAFETY: the cycle outlives its parser.
-        join(unsafe { bytes((*self.parser().cycle).conf_prefix) }, word)
+        join(unsafe { bytes((*self.parser().cycle).conf_prefix) }, arg)
     }
 
     pub(in crate::nginx) fn blocks(&self) -> &ngx_http_conf_ctx_t {
@@ -245,30 +251,51 @@ impl Conf {
         unsafe { &*self.parser().ctx.cast() }
     }
 
+    /// Where state files belong: in a prefix given with `-p`, or else beside the built-in temp paths.
+    pub fn state_folder(&self) -> PathBuf {
+        let prefix = self.path(Arg(b""));
+        let built_in = |path: &'static CStr| Path::new(OsStr::from_bytes(path.to_bytes()));
+        match built_in(NGX_HTTP_PROXY_TEMP_PATH).parent() {
+            Some(folder) if prefix == built_in(NGX_PREFIX) => prefix.join(folder),
+            _ => prefix,
+        }
+    }
+
+    /// `cycle->new_log`: the `error_log` of the configuration being read. It is open by the time
+    /// that shared memory is prepared.
+    pub fn coming_log(&self) -> Log<'static> {
+        // SAFETY: the log is part of the cycle, which lives as long as the configuration.
+        unsafe { Log::from_raw(&raw mut (*self.parser().cycle).new_log) }
+    }
+
     pub fn main<F: Feature>(&mut self) -> &mut F::Main {
-        // SAFETY: the slot's index names the value that the module created.
-        unsafe { &mut *(*self.blocks().main_conf.add(F::slot().position())).cast() }
+        // SAFETY: the module created a value of this type, and `self` is the only way to it.
+        unsafe {
+            self.parser().http_main_conf_unchecked(F::module().raw()).expect(CREATED).as_mut()
+        }
     }
 
     pub fn server<F: Feature>(&mut self) -> &mut F::Server {
         // SAFETY: as in `main`.
-        unsafe { &mut *(*self.blocks().srv_conf.add(F::slot().position())).cast() }
+        unsafe {
+            self.parser().http_server_conf_unchecked(F::module().raw()).expect(CREATED).as_mut()
+        }
     }
 
     /// While a feature's own `merge` runs, its value is `child`, and this one is a placeholder.
     pub fn location<F: Feature>(&mut self) -> &mut F::Location {
         // SAFETY: as in `main`.
-        unsafe { &mut *(*self.blocks().loc_conf.add(F::slot().position())).cast() }
+        unsafe {
+            self.parser().http_location_conf_unchecked(F::module().raw()).expect(CREATED).as_mut()
+        }
     }
 
     pub(in crate::nginx) fn core_main(&self) -> *mut ngx_http_core_main_conf_t {
-        // SAFETY: the core module is always there.
-        unsafe { (*self.blocks().main_conf.add(ngx_http_core_module.ctx_index)).cast() }
+        NgxHttpCoreModule::main_conf_mut(self.parser()).expect(CREATED)
     }
 
     pub(in crate::nginx) fn core_location(&self) -> *mut ngx_http_core_loc_conf_t {
-        // SAFETY: the core module is always there.
-        unsafe { (*self.blocks().loc_conf.add(ngx_http_core_module.ctx_index)).cast() }
+        NgxHttpCoreModule::location_conf_mut(self.parser()).expect(CREATED)
     }
 
     /// The `@name` of the location being merged, or of the one that holds this `if` block.
@@ -287,12 +314,12 @@ impl Conf {
             line: *mut c_void,
         ) -> *mut c_char {
             // SAFETY: `handler_conf` points at the closure, which outlives the parse.
-            unsafe {
+            guard(CONF_ERROR, || unsafe {
                 if Conf(cf).name().is("include") && (*(*cf).args).nelts == 2 {
                     return ngx_conf_include(cf, null_mut(), line);
                 }
                 Conf::run(cf, &mut **line.cast::<Line>())
-            }
+            })
         }
 
         let mut line: Line = &mut line;
@@ -309,6 +336,6 @@ impl Conf {
     }
 }
 
-fn join(prefix: &[u8], word: Arg) -> PathBuf {
-    Path::new(OsStr::from_bytes(prefix)).join(OsStr::from_bytes(word.0))
+fn join(prefix: &[u8], arg: Arg) -> PathBuf {
+    Path::new(OsStr::from_bytes(prefix)).join(OsStr::from_bytes(arg.0))
 }

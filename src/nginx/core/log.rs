@@ -41,7 +41,7 @@ impl Log<'_> {
         self.0
     }
 
-    /// For bugs in the module alone: tests fail on any alert.
+    /// Only for bugs in the module: tests fail on any alert.
     pub fn alert(self, message: Arguments) {
         self.write(NGX_LOG_ALERT, message);
     }
@@ -68,7 +68,7 @@ impl Log<'_> {
         ngx::log::DEBUG && ngx::log::check_mask(DebugMask::Http, unsafe { (*self.0).log_level })
     }
 
-    /// For `debug!`.
+    /// Use `debug!`, which calls this only when the debug log is on.
     #[cold]
     pub fn write_debug(self, message: Arguments) {
         ngx::ngx_log_debug!(mask: DebugMask::Http, self.0, "cache director: {message}");

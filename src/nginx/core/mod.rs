@@ -6,7 +6,6 @@ pub mod log;
 pub mod module;
 pub mod panic;
 pub mod parameters;
-mod paths;
 pub mod pool;
 pub mod process;
 pub mod shared;

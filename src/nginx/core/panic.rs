@@ -1,4 +1,7 @@
-//! The one place where a panic stops, since one that reached nginx would abort the worker.
+//! Stops a panic before it unwinds into nginx, where it would abort the worker.
+//!
+//! The whole body of every `extern "C"` function is one call of [`guard`]. tests/callbacks.rs
+//! checks that.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Once;

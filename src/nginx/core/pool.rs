@@ -1,12 +1,16 @@
 //! nginx's memory pools, holding Rust values.
+//!
+//! Memory comes from the `ngx` crate's allocator. This wrapper adds the pool's lifetime, and
+//! cleanups that drop a value behind the panic guard and let it be found again by its type.
 
+use std::alloc::Layout;
 use std::any::Any;
 use std::ffi::c_void;
 use std::marker::PhantomData;
 use std::mem::needs_drop;
-use std::ptr::NonNull;
 
 use nginx_sys::*;
+use ngx::allocator::Allocator;
 
 use crate::nginx::core::panic::guard;
 use crate::nginx::{Failed, Result};
@@ -26,7 +30,7 @@ impl<'a> Pool<'a> {
         self.0
     }
 
-    /// Moves a value into the pool, which drops it when destroyed: newest first.
+    /// Moves a value into the pool, which drops its values, newest first, when it is destroyed.
     #[inline]
     pub fn place<T: 'static>(self, value: T) -> Result<&'a mut T> {
         if needs_drop::<T>() {
@@ -40,7 +44,7 @@ impl<'a> Pool<'a> {
         }
     }
 
-    /// As `place`, and `values` lists it.
+    /// As `place`, but always with a cleanup, through which `values` finds it.
     #[inline]
     pub(in crate::nginx) fn place_findable<T: 'static>(self, value: T) -> Result<&'a mut T> {
         let place = self.allocate::<T>(1)?;
@@ -79,10 +83,9 @@ impl<'a> Pool<'a> {
 
     /// A copy with a NUL after its end, as nginx expects of header values and file names.
     pub fn copy(self, bytes: &[u8]) -> Result<&'a [u8]> {
+        let place = self.allocate::<u8>(bytes.len() + 1)?;
         // SAFETY: the allocation has room for the bytes and the NUL.
         unsafe {
-            let place = NonNull::new(ngx_pnalloc(self.0, bytes.len() + 1)).ok_or(Failed)?;
-            let place = place.as_ptr().cast::<u8>();
             place.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
             place.add(bytes.len()).write(0);
             Ok(std::slice::from_raw_parts(place, bytes.len()))
@@ -100,17 +103,14 @@ impl<'a> Pool<'a> {
     /// Uninitialised room for `count` values.
     #[inline]
     pub(in crate::nginx) fn allocate<T>(self, count: usize) -> Result<*mut T> {
-        let slack = align_of::<T>().saturating_sub(size_of::<usize>());
-        // SAFETY: the pool is alive. It aligns to a word, and `slack` covers anything stricter.
-        unsafe {
-            let place = ngx_palloc(self.0, size_of::<T>() * count + slack);
-            let place = NonNull::new(place).ok_or(Failed)?.as_ptr().cast::<u8>();
-            Ok(place.add(place.align_offset(align_of::<T>())).cast())
-        }
+        let layout = Layout::array::<T>(count).map_err(|_| Failed)?;
+        // SAFETY: the pool is alive.
+        let pool = unsafe { ngx::core::Pool::from_ngx_pool(self.0) };
+        Ok(Allocator::allocate(&pool, layout).map_err(|_| Failed)?.cast().as_ptr())
     }
 }
 
-/// A static gives the function one address to compare with.
+/// A function can have several addresses. A static has the one that cleanups are compared with.
 static DROP_VALUE: unsafe extern "C" fn(*mut c_void) = drop_value;
 
 unsafe extern "C" fn drop_value(data: *mut c_void) {

@@ -41,6 +41,8 @@ pub(in crate::nginx) fn cycle() -> *mut ngx_cycle_t {
 
 /// For `init_process`, which the cache manager and loader run too, though they are not workers.
 pub(super) fn note_start() {
+    // Without an `http` block, no earlier callback has run.
+    set_main_thread();
     // SAFETY: nginx sets the role before `init_process`.
     let role = unsafe { ngx_process } as u32;
     HAS_STARTED_WORKER.store([NGX_PROCESS_WORKER, NGX_PROCESS_SINGLE].contains(&role), Relaxed);

@@ -23,9 +23,9 @@ static TAG: u8 = 0;
 /// Whether a zone's words come from the configuration before a reload.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Contents {
-    /// All zero.
+    /// Every word is zero.
     Fresh,
-    /// As they were, with the old workers still using them.
+    /// The words are as they were, and the old workers are still using them.
     Kept,
 }
 
@@ -60,8 +60,8 @@ impl Shared {
 }
 
 impl Conf {
-    /// Declares a zone of `count` words. `prepare` runs in the master before workers start, in
-    /// `nginx -t` too; its error refuses the configuration. A reload can still fail after it.
+    /// Declares a zone of `count` words. `prepare` runs in the master before workers start, and in
+    /// `nginx -t`; its error refuses the configuration. A reload can still fail after it.
     pub fn shared(
         &mut self,
         name: &str,

@@ -5,6 +5,7 @@ use ngx::http::HTTPStatus;
 
 use crate::nginx::{Failed, Result};
 
+/// What the `ngx` crate's `Status` lacks.
 pub trait StatusExt {
     const INTERNAL_ERROR: Status = Status(HTTPStatus::INTERNAL_SERVER_ERROR.0 as isize);
 
@@ -17,6 +18,11 @@ pub trait StatusExt {
 
     /// Turns anything but `NGX_OK` into an error.
     fn ok(&self) -> Result;
+
+    /// The reverse of `ok`: `NGX_OK` or `NGX_ERROR`.
+    fn of(result: Result) -> Status {
+        result.map_or(Status::NGX_ERROR, |()| Status::NGX_OK)
+    }
 }
 
 impl StatusExt for Status {

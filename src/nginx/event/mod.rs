@@ -1,5 +1,6 @@
-//! The event loop: timers, sockets, wake-ups from other threads, and a worker's graceful shutdown.
+//! The event loop: timers, sockets, threads and their wake-ups, and a worker's graceful shutdown.
 
+mod connection;
 pub mod notify;
 pub(super) mod shutdown;
 pub mod socket;

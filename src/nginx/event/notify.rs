@@ -1,4 +1,6 @@
-//! Lets another thread wake the event loop.
+//! Lets another thread wake the event loop, through a socket pair.
+//!
+//! `ngx_notify` will not do: it has one handler for the whole process, which thread pools use.
 
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
@@ -6,69 +8,63 @@ use std::os::unix::net::UnixStream;
 
 use nginx_sys::*;
 
+use crate::nginx::bits;
 use crate::nginx::core::panic::guard;
-use crate::nginx::core::process;
-use crate::nginx::{Status, bits};
+use crate::nginx::event::connection;
 
-/// The end that any thread may ring.
+/// The sending end, which any thread may use.
 pub struct Notifier(UnixStream);
 
 struct Listener {
     socket: UnixStream,
-    on_ring: Box<dyn Fn()>,
+    callback: Box<dyn Fn()>,
 }
 
 impl Notifier {
-    /// Has `on_ring` run on the event loop after one or more rings, for the rest of the worker's
-    /// life. It takes one of `worker_connections`, and does not keep an exiting worker alive.
-    pub fn new(on_ring: impl Fn() + 'static) -> io::Result<Self> {
-        let (ringer, socket) = UnixStream::pair()?;
-        ringer.set_nonblocking(true)?;
+    /// Has `callback` run on the event loop after one or more notifications, and once when the
+    /// worker begins to exit. It takes one of `worker_connections` for the rest of the worker's
+    /// life, and does not keep an exiting worker alive.
+    pub fn new(callback: impl Fn() + 'static) -> io::Result<Self> {
+        let (sender, socket) = UnixStream::pair()?;
+        sender.set_nonblocking(true)?;
         socket.set_nonblocking(true)?;
-        let listener = Box::leak(Box::new(Listener { socket, on_ring: Box::new(on_ring) }));
-        // SAFETY: a plain field of the live cycle.
-        let log = unsafe { (*process::cycle()).log };
-        // SAFETY: the listener and its descriptor are never freed. As with nginx's own channel to
-        // the master, the flag exempts the connection from being closed or counted as a leak.
+        let listener = Box::leak(Box::new(Listener { socket, callback: Box::new(callback) }));
+        let c = connection::get(listener.socket.as_raw_fd(), on_readable)?;
+        // SAFETY: the connection is ours, and the listener and its descriptor are never freed.
         unsafe {
-            let c = ngx_get_connection(listener.socket.as_raw_fd(), log);
-            let c = c.as_mut().ok_or(io::Error::other("worker_connections are not enough"))?;
-            c.data = std::ptr::from_mut(listener).cast();
-            ((*c.read).log, (*c.write).log) = (log, log);
-            (*c.read).handler = Some(heard);
-            bits::event::set_channel(c.read, 1);
+            (*c).data = std::ptr::from_mut(listener).cast();
+            // As with nginx's channel to the master, the connection is not reported as a leak.
+            bits::event::set_channel((*c).read, 1);
+            // `ngx_close_idle_connections` calls its handler when a graceful shutdown begins.
             bits::connection::set_idle(c, 1);
-            if Status(ngx_handle_read_event(c.read, 0)) != Status::NGX_OK {
-                return Err(io::Error::other("the event loop refused the socket"));
-            }
+            connection::accepted(ngx_handle_read_event((*c).read, 0))?;
         }
-        Ok(Self(ringer))
-    }
-
-    pub fn ring(&self) {
-        self.notify();
+        Ok(Self(sender))
     }
 
     pub fn notify(&self) {
-        // A full socket has rung already.
+        // A full socket will wake the event loop anyway.
         _ = (&self.0).write(&[0]);
     }
 }
 
-unsafe extern "C" fn heard(event: *mut ngx_event_t) {
-    // SAFETY: an event's data is its connection, whose data is the listener.
-    let listener = unsafe { &*(*(*event).data.cast::<ngx_connection_t>()).data.cast::<Listener>() };
-    let mut rings = [0; 256];
-    let closed = loop {
-        match (&listener.socket).read(&mut rings) {
-            Ok(count) if count == rings.len() => {}
-            outcome => break matches!(outcome, Ok(0)),
+unsafe extern "C" fn on_readable(event: *mut ngx_event_t) {
+    guard((), || {
+        // SAFETY: an event's data is its connection, whose data is the listener.
+        let listener =
+            unsafe { &*(*(*event).data.cast::<ngx_connection_t>()).data.cast::<Listener>() };
+        let mut notifications = [0; 256];
+        let is_closed = loop {
+            match (&listener.socket).read(&mut notifications) {
+                Ok(count) if count == notifications.len() => {}
+                outcome => break matches!(outcome, Ok(0)),
+            }
+        };
+        // SAFETY: the event is alive. Under `poll` and `select`, one left ready is not watched.
+        unsafe {
+            bits::event::set_ready(event, is_closed.into());
+            ngx_handle_read_event(event, 0);
         }
-    };
-    // SAFETY: the event is alive. Left ready, it is silenced under `poll` and `select`.
-    unsafe {
-        bits::event::set_ready(event, closed.into());
-        ngx_handle_read_event(event, 0);
-    }
-    guard((), &listener.on_ring);
+        (listener.callback)();
+    })
 }

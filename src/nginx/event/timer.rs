@@ -1,4 +1,7 @@
 //! Callbacks on the event loop: after a delay, or as soon as the current handler returns.
+//!
+//! A [`Timer`] owns an `ngx_event_t`, which it adds to nginx's timer tree or to one of its queues
+//! of posted events.
 
 use std::cell::UnsafeCell;
 use std::rc::Rc;
@@ -9,33 +12,32 @@ use nginx_sys::*;
 use crate::nginx::bits;
 use crate::nginx::core::panic::guard;
 use crate::nginx::core::process;
-use crate::nginx::event::shutdown;
 
-/// A callback that can be scheduled again and again. Dropping it cancels it, even from inside.
+/// A callback that can be scheduled again and again. Dropping it cancels it, even in the callback.
 pub struct Timer(Rc<Inner>);
 
 #[repr(C)]
 struct Inner {
     event: UnsafeCell<ngx_event_t>,
     /// nginx's debug log reads a connection's descriptor through every event's `data`.
-    identity: ngx_connection_t,
+    fake_connection: ngx_connection_t,
     callback: Box<dyn Fn()>,
 }
 
 impl Timer {
-    /// A timer that an exiting worker waits for.
+    /// An exiting worker waits while this timer is started, though not while it is only posted.
     pub fn new(callback: impl Fn() + 'static) -> Self {
         // SAFETY: zero is an idle event, and the allocation gives it a fixed address.
         unsafe {
             let inner = Rc::new(Inner {
                 event: UnsafeCell::new(std::mem::zeroed()),
-                identity: ngx_connection_t { fd: -1, ..std::mem::zeroed() },
+                fake_connection: ngx_connection_t { fd: -1, ..std::mem::zeroed() },
                 callback: Box::new(callback),
             });
             let event = &mut *inner.event.get();
             event.handler = Some(fire);
             event.log = (*process::cycle()).log;
-            event.data = (&raw const inner.identity).cast_mut().cast();
+            event.data = (&raw const inner.fake_connection).cast_mut().cast();
             Self(inner)
         }
     }
@@ -58,15 +60,14 @@ impl Timer {
         unsafe { restart(self.event(), delay.as_millis() as ngx_msec_t) };
     }
 
-    /// Runs the callback later in this turn of the event loop.
+    /// Runs the callback later in this iteration of the event loop.
     pub fn post(&self) {
         // SAFETY: the event is ours, and `drop` takes it out of nginx's queue.
         unsafe { ngx_post_event(self.event(), &raw mut ngx_posted_events) };
     }
 
-    /// Runs the callback in the next turn, after other connections have had theirs.
+    /// Runs the callback in the next iteration, after other connections have been served.
     pub fn post_next(&self) {
-        shutdown::stay();
         // SAFETY: as in `post`.
         unsafe { ngx_post_event(self.event(), &raw mut ngx_posted_next_events) };
     }
@@ -77,7 +78,7 @@ impl Timer {
     }
 
     pub fn cancel(&self) {
-        // SAFETY: the event is ours, and is taken only out of what it is in.
+        // SAFETY: the event is ours, and is removed from a queue only if it is in one.
         unsafe {
             stop(self.event());
             if bits::event::posted(self.event()) != 0 {
@@ -118,6 +119,8 @@ pub(in crate::nginx) unsafe fn restart(event: *mut ngx_event_t, millis: ngx_msec
     }
 }
 
+/// `ngx_del_timer`, if the timer is set.
+///
 /// # Safety
 /// The event must be alive.
 pub(in crate::nginx) unsafe fn stop(event: *mut ngx_event_t) {
@@ -130,10 +133,13 @@ pub(in crate::nginx) unsafe fn stop(event: *mut ngx_event_t) {
 }
 
 unsafe extern "C" fn fire(event: *mut ngx_event_t) {
-    // SAFETY: the event leads an `Inner` that a `Timer` owns; our count outlasts a drop inside.
-    let inner = unsafe {
-        Rc::increment_strong_count(event.cast::<Inner>());
-        Rc::from_raw(event.cast::<Inner>())
-    };
-    guard((), move || (inner.callback)());
+    guard((), || {
+        // SAFETY: the event is the first field of an `Inner` that a `Timer` owns. The new count
+        // keeps it alive if the callback drops that timer.
+        let inner = unsafe {
+            Rc::increment_strong_count(event.cast::<Inner>());
+            Rc::from_raw(event.cast::<Inner>())
+        };
+        (inner.callback)();
+    })
 }

@@ -1,4 +1,7 @@
 //! Output filters.
+//!
+//! A feature names its filters in `Feature::HEADER_FILTER` and `Feature::BODY_FILTER`. Each is
+//! handed the rest of its chain, which it calls as a C filter calls `ngx_http_next_header_filter`.
 
 use std::marker::PhantomData;
 
@@ -41,7 +44,7 @@ impl NextHeader {
 impl NextBody {
     /// The filters after `F`'s.
     pub fn after<F: Feature>() -> Self {
-        Self(F::slot().next_body.get())
+        Self(F::module().next_body.get())
     }
 
     #[inline]
@@ -57,31 +60,33 @@ pub(in crate::nginx) fn install<F: Feature>() {
     // SAFETY: only the configuration's thread touches the heads of the chains.
     unsafe {
         if F::HEADER_FILTER.is_some() {
-            F::slot().next_header.set(ngx_http_top_header_filter);
+            F::module().next_header.set(ngx_http_top_header_filter);
             ngx_http_top_header_filter = Some(filter_header::<F>);
         }
         if F::BODY_FILTER.is_some() {
-            F::slot().next_body.set(ngx_http_top_body_filter);
+            F::module().next_body.set(ngx_http_top_body_filter);
             ngx_http_top_body_filter = Some(filter_body::<F>);
         }
     }
 }
 
 unsafe extern "C" fn filter_header<F: Feature>(r: *mut ngx_http_request_t) -> ngx_int_t {
-    // SAFETY: nginx passes a live request.
-    let request = unsafe { Request::from_raw(r) };
-    let next = NextHeader(F::slot().next_header.get());
-    guard(None, || F::HEADER_FILTER.map(|filter| filter(request, next)))
-        .unwrap_or(Status::NGX_ERROR)
-        .0
+    guard(Status::NGX_ERROR.0, || {
+        // SAFETY: nginx passes a live request.
+        let request = unsafe { Request::from_raw(r) };
+        let next = NextHeader(F::module().next_header.get());
+        F::HEADER_FILTER.map_or(Status::NGX_ERROR, |filter| filter(request, next)).0
+    })
 }
 
 unsafe extern "C" fn filter_body<F: Feature>(
     r: *mut ngx_http_request_t,
     chain: *mut ngx_chain_t,
 ) -> ngx_int_t {
-    // SAFETY: nginx passes a live request and chain.
-    let (request, chain) = unsafe { (Request::from_raw(r), Chain::from_raw(chain)) };
-    let run = || F::BODY_FILTER.map(|filter| filter(request, chain, NextBody::after::<F>()));
-    guard(None, run).unwrap_or(Status::NGX_ERROR).0
+    guard(Status::NGX_ERROR.0, || {
+        // SAFETY: nginx passes a live request and chain.
+        let (request, chain) = unsafe { (Request::from_raw(r), Chain::from_raw(chain)) };
+        let next = NextBody::after::<F>();
+        F::BODY_FILTER.map_or(Status::NGX_ERROR, |filter| filter(request, chain, next)).0
+    })
 }

@@ -150,13 +150,13 @@ impl Request {
     #[inline]
     pub fn main<F: Feature>(&self) -> &'static F::Main {
         // SAFETY: the slot's index names the value that the module created.
-        unsafe { &*(*self.fields().main_conf.add(F::slot().position())).cast() }
+        unsafe { &*(*self.fields().main_conf.add(F::module().index())).cast() }
     }
 
     #[inline]
     pub fn location<F: Feature>(&self) -> &'static F::Location {
         // SAFETY: as in `main`.
-        unsafe { &*(*self.fields().loc_conf.add(F::slot().position())).cast() }
+        unsafe { &*(*self.fields().loc_conf.add(F::module().index())).cast() }
     }
 
     pub(in crate::nginx) fn core_location(&self) -> &'static ngx_http_core_loc_conf_t {
@@ -168,7 +168,7 @@ impl Request {
     #[inline]
     pub fn state<F: Feature>(&self) -> Option<&F::State> {
         // SAFETY: only `set_state` fills this place, with a value in the request's pool.
-        unsafe { (*self.fields().ctx.add(F::slot().position())).cast::<F::State>().as_ref() }
+        unsafe { (*self.fields().ctx.add(F::module().index())).cast::<F::State>().as_ref() }
     }
 
     #[inline]
@@ -184,7 +184,7 @@ impl Request {
     #[inline]
     pub(in crate::nginx) unsafe fn point_state<F: Feature>(&self, state: *const F::State) {
         // SAFETY: `ctx` has a place for every module.
-        unsafe { *self.fields().ctx.add(F::slot().position()) = state.cast_mut().cast() };
+        unsafe { *self.fields().ctx.add(F::module().index()) = state.cast_mut().cast() };
     }
 
     /// Attaches a value that survives internal redirects and is dropped with the request.

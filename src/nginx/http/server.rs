@@ -1,15 +1,18 @@
-//! The `server` block that would take a request for a host and a port.
+//! Finds the `server` block that would take a request for a host and a port.
+//!
+//! nginx does this in `ngx_http_find_virtual_server`, which is static and needs a connection.
 
 use nginx_sys::*;
 
+use crate::nginx::core::process;
 use crate::nginx::{Request, bytes};
 
-type Server = *mut ngx_http_core_srv_conf_t;
+type ServerConf = *mut ngx_http_core_srv_conf_t;
 
-/// On a port that nginx listens on, the server of that name or else the default one. On any other,
-/// as behind a load balancer, the first server of that name. A regular expression's captures go to
-/// the request.
-pub(in crate::nginx) fn find(request: &Request, host: &[u8], port: u16) -> Option<Server> {
+/// On a port that nginx listens on, returns the server of that name or else the default one. On any
+/// other port, as behind a load balancer, returns the first server of that name. If the name is a
+/// regular expression, its captures go to the request.
+pub(in crate::nginx) fn find(request: &Request, host: &[u8], port: u16) -> Option<ServerConf> {
     let all = addresses();
     let on_port: Vec<_> = all.iter().filter(|address| address.0 == port).copied().collect();
     let candidates = if on_port.is_empty() { &all } else { &on_port };
@@ -24,43 +27,51 @@ fn addresses() -> Vec<(u16, &'static ngx_http_addr_conf_t)> {
         let http: unsafe extern "C" fn(_) = ngx_http_init_connection;
         socket.handler.is_some_and(|handler| std::ptr::fn_addr_eq(handler, http))
     };
-    let mut found = Vec::new();
-    // SAFETY: the cycle lists its sockets. An HTTP one lists its addresses in its family's form.
-    unsafe {
-        for socket in (*ngx_cycle).listening.as_slice::<ngx_listening_t>().iter().filter(is_http) {
-            let (list, port) =
-                (&*socket.servers.cast::<ngx_http_port_t>(), ngx_inet_get_port(socket.sockaddr));
-            found.extend((0..list.naddrs).map(|index| {
-                if i32::from((*socket.sockaddr).sa_family) == libc::AF_INET6 {
+    // SAFETY: the cycle lists its sockets.
+    let sockets = unsafe { (*process::cycle()).listening.as_slice::<ngx_listening_t>() };
+    let addresses = sockets.iter().filter(is_http).flat_map(|socket| {
+        // SAFETY: an HTTP socket has an address, and `servers` is its `ngx_http_port_t`.
+        let (list, port, family) = unsafe {
+            let list = &*socket.servers.cast::<ngx_http_port_t>();
+            (list, ngx_inet_get_port(socket.sockaddr), (*socket.sockaddr).sa_family)
+        };
+        // SAFETY: the list has `naddrs` addresses, in the form of the socket's family.
+        (0..list.naddrs).map(move |index| unsafe {
+            match i32::from(family) {
+                libc::AF_INET6 => {
                     (port, &(*list.addrs.cast::<ngx_http_in6_addr_t>().add(index)).conf)
-                } else {
-                    (port, &(*list.addrs.cast::<ngx_http_in_addr_t>().add(index)).conf)
                 }
-            }));
-        }
-    }
-    found
+                _ => (port, &(*list.addrs.cast::<ngx_http_in_addr_t>().add(index)).conf),
+            }
+        })
+    });
+    addresses.collect()
 }
 
 #[cfg_attr(not(ngx_feature = "pcre"), allow(unused_variables))]
-fn named(request: &Request, address: &ngx_http_addr_conf_t, host: &[u8]) -> Option<Server> {
+fn named(request: &Request, address: &ngx_http_addr_conf_t, host: &[u8]) -> Option<ServerConf> {
     let (data, length) = (host.as_ptr().cast_mut(), host.len());
-    // SAFETY: the tables live with the configuration, and nginx only reads the name.
-    unsafe {
+    // SAFETY: the tables of names live with the configuration.
+    let Some(names) = (unsafe { address.virtual_names.as_mut() }) else {
         // An address with one server has no table, and only that server's first name is kept.
-        let Some(names) = address.virtual_names.as_mut() else {
-            let only = address.default_server;
-            return (bytes((*only).server_name) == host).then_some(only);
-        };
-        let key = ngx_hash_key(data, length);
-        let server = ngx_hash_find_combined(&mut names.names, key, data, length);
-        if !server.is_null() {
-            return Some(server.cast());
-        }
-        #[cfg(ngx_feature = "pcre")]
-        for name in (0..names.nregex).map(|index| &*names.regex.add(index)) {
-            let mut host = crate::nginx::string(host);
-            if ngx_http_regex_exec(request.raw(), name.regex, &mut host) == 0 {
+        let only = address.default_server;
+        // SAFETY: every address has a default server.
+        return (unsafe { bytes((*only).server_name) } == host).then_some(only);
+    };
+    // SAFETY: nginx only reads the name.
+    let server = unsafe {
+        ngx_hash_find_combined(&mut names.names, ngx_hash_key(data, length), data, length)
+    };
+    if !server.is_null() {
+        return Some(server.cast());
+    }
+    #[cfg(ngx_feature = "pcre")]
+    for index in 0..names.nregex {
+        // SAFETY: the table has `nregex` compiled names, and the request is alive.
+        unsafe {
+            let name = &*names.regex.add(index);
+            if ngx_http_regex_exec(request.raw(), name.regex, &mut crate::nginx::string(host)) == 0
+            {
                 return Some(name.server);
             }
         }

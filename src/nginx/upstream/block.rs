@@ -1,8 +1,9 @@
 //! An `upstream` block, whatever its balancing method, and the servers that it has now.
 
 use nginx_sys::*;
+use ngx::http::{HttpModuleMainConf, NgxHttpUpstreamModule};
 
-use super::list::{List, RawList};
+use super::list::{LockedList, RawList};
 use super::peer::DOWN;
 use crate::nginx::event::socket::Address;
 use crate::nginx::{Conf, bytes};
@@ -11,8 +12,8 @@ use crate::nginx::{Conf, bytes};
 pub struct Upstream(pub(super) *mut ngx_http_upstream_srv_conf_t);
 
 /// One address of a `server` line.
-pub struct Server {
-    /// As the line spells it.
+pub struct ServerAddress {
+    /// The name as the line spells it.
     pub name: Vec<u8>,
     /// `None` for a name that DNS has given no address.
     pub address: Option<Address>,
@@ -22,14 +23,13 @@ pub struct Server {
 impl Conf {
     /// The `upstream` block of this name, among those read so far.
     pub fn find_upstream(&self, name: &[u8]) -> Option<Upstream> {
-        // SAFETY: the upstream module is always there, and its array holds pointers to upstreams.
-        // Those that `proxy_pass` implies have no `srv_conf`.
-        unsafe {
-            let main = *self.blocks().main_conf.add(ngx_http_upstream_module.ctx_index);
-            let all = (*main.cast::<ngx_http_upstream_main_conf_t>()).upstreams.as_slice();
-            let mut blocks = all.iter().map(|&it| Upstream(it));
-            blocks.find(|it| !(*it.0).srv_conf.is_null() && it.name().eq_ignore_ascii_case(name))
-        }
+        let main = NgxHttpUpstreamModule::main_conf(self.parser())?;
+        // SAFETY: the array holds pointers to upstreams, which live with the configuration.
+        let mut all = unsafe { main.upstreams.as_slice() }.iter().map(|&it| Upstream(it));
+        // SAFETY: as above. An upstream that `proxy_pass` implies has no `srv_conf`.
+        all.find(
+            |it| unsafe { !(*it.0).srv_conf.is_null() } && it.name().eq_ignore_ascii_case(name),
+        )
     }
 }
 
@@ -47,42 +47,46 @@ impl Upstream {
         false
     }
 
-    /// Every server, backups included. For workers: a zone is filled after the configuration is read.
-    pub fn servers(self) -> Vec<Server> {
+    /// Every server, backups included. Only for workers, as a zone is filled after parsing.
+    pub fn servers(self) -> Vec<ServerAddress> {
         if self.has_zone() { self.servers_in_zone() } else { self.servers_as_written() }
     }
 
-    /// The `server` lines. Without a zone they never change, and a third-party method may keep no
-    /// list of its peers. With `resolve`, a line's address means nothing.
-    pub fn servers_as_written(self) -> Vec<Server> {
-        // SAFETY: a block has an array of servers, each with `naddrs` addresses.
-        unsafe {
-            let lines = (*(*self.0).servers).as_slice::<ngx_http_upstream_server_t>();
-            let servers = lines.iter().flat_map(|line| {
-                (0..line.naddrs).map(|index| *line.addrs.add(index)).map(|it| Server {
+    /// The servers as the `server` lines give them. Without a zone they never change, and they are
+    /// there under any balancing method. The address of a line with `resolve` is a placeholder.
+    pub fn servers_as_written(self) -> Vec<ServerAddress> {
+        // SAFETY: an `upstream` block has an array of servers.
+        let lines = unsafe { (*(*self.0).servers).as_slice::<ngx_http_upstream_server_t>() };
+        let servers = lines.iter().flat_map(|line| {
+            // SAFETY: a line has its name and `naddrs` addresses in the configuration's pool.
+            (0..line.naddrs).map(|index| unsafe {
+                let address = Some(Address::of(&*line.addrs.add(index)));
+                ServerAddress {
                     name: bytes(line.name).into(),
-                    address: Some(Address::from_raw(it.sockaddr, it.socklen)),
+                    address,
                     is_down: line.down & DOWN != 0,
-                })
-            });
-            servers.collect()
-        }
+                }
+            })
+        });
+        servers.collect()
     }
 
-    fn servers_in_zone(self) -> Vec<Server> {
+    fn servers_in_zone(self) -> Vec<ServerAddress> {
         let mut servers = Vec::new();
-        // SAFETY: the zone module keeps the lists in `peer.data`; each is read under its lock.
-        unsafe {
-            for list in self.lists() {
-                let resolved = list.peers().map(|peer| (peer, true));
-                let unresolved = list.unresolved().into_iter().map(|peer| (peer, false));
-                servers.extend(resolved.chain(unresolved).map(|(peer, is_resolved)| Server {
+        // SAFETY: the zone module requires round robin's lists.
+        for list in unsafe { self.lists() } {
+            let resolved = list.peers().map(|peer| (peer, true));
+            let unresolved = list.unresolved().into_iter().map(|peer| (peer, false));
+            // SAFETY: the list is locked, so its peers stay alive.
+            servers.extend(resolved.chain(unresolved).map(|(peer, is_resolved)| unsafe {
+                let address =
+                    is_resolved.then(|| Address::from_raw((*peer).sockaddr, (*peer).socklen));
+                ServerAddress {
                     name: bytes((*peer).server).into(),
-                    address:
-                        is_resolved.then(|| Address::from_raw((*peer).sockaddr, (*peer).socklen)),
+                    address,
                     is_down: (*peer).down & DOWN != 0,
-                }));
-            }
+                }
+            }));
         }
         servers
     }
@@ -90,16 +94,14 @@ impl Upstream {
     /// The primary list and then the backups, each locked until it is dropped.
     ///
     /// # Safety
-    /// The round robin module must have built the lists.
+    /// `peer.data` must be null, or the lists that the round robin module built.
     #[inline]
-    pub(super) unsafe fn lists(self) -> impl Iterator<Item = List> {
+    pub(super) unsafe fn lists(self) -> impl Iterator<Item = LockedList> {
         // SAFETY: the caller vouches for the lists, whose link never changes.
         unsafe {
             let primary = (*self.0).peer.data.cast::<RawList>();
-            [primary, (*primary).next]
-                .into_iter()
-                .filter(|it| !it.is_null())
-                .map(|it| List::lock(it))
+            let backups = if primary.is_null() { primary } else { (*primary).next };
+            [primary, backups].into_iter().filter(|it| !it.is_null()).map(|it| LockedList::lock(it))
         }
     }
 }

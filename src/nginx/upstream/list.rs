@@ -1,7 +1,8 @@
 //! nginx's lists of peers: an upstream's primary ones, followed by its backups.
 //!
 //! With `zone` a list is in shared memory. Its write lock, which stock round robin also takes for
-//! each choice, guards the peers' counts and the chain, which `resolve` changes from nginx 1.27.3.
+//! each choice, guards the peers' counts and the chain of peers, which `resolve` changes from
+//! nginx 1.27.3 on.
 
 use nginx_sys::*;
 
@@ -10,10 +11,10 @@ use crate::nginx::bits;
 pub(super) type RawList = ngx_http_upstream_rr_peers_t;
 pub(super) type RawPeer = ngx_http_upstream_rr_peer_t;
 
-/// A list, locked.
-pub(super) struct List(pub(super) *mut RawList);
+/// A list whose write lock this process holds, until the value is dropped.
+pub(super) struct LockedList(pub(super) *mut RawList);
 
-impl List {
+impl LockedList {
     /// # Safety
     /// The list must be alive, and this process must not hold its lock.
     #[inline]
@@ -68,7 +69,7 @@ impl List {
     }
 }
 
-impl Drop for List {
+impl Drop for LockedList {
     #[inline]
     fn drop(&mut self) {
         #[cfg(ngx_feature = "http_upstream_zone")]

@@ -1,18 +1,19 @@
-//! A balancing method. It only chooses: nginx's round robin module still builds the lists, counts
-//! failures and keeps TLS sessions, so `zone`, `resolve`, `keepalive` and `sticky` work as usual.
+//! Balancing methods written in Rust.
+//!
+//! A method only chooses. nginx's round robin module still builds the lists, counts failures and
+//! keeps TLS sessions, so `zone`, `resolve`, `keepalive` and `sticky` work as usual.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::c_void;
 
 use nginx_sys::*;
+use ngx::http::{HttpModuleConfExt, HttpModuleServerConf, NgxHttpUpstreamModule};
 
-use super::list::{List, RawList, RawPeer};
+use super::list::{LockedList, RawList, RawPeer};
 use super::{Peer, Upstream};
+use crate::nginx::core::module::Registered;
 use crate::nginx::core::panic::guard;
-use crate::nginx::{Conf, ConfResult, Failed, Feature, Request, Result, Status, StatusExt};
-
-/// What `ngx_http_upstream_get_round_robin_peer` returns when no peer is left.
-const BUSY: Status = Status(-3);
+use crate::nginx::{Conf, ConfResult, Failed, Feature, Log, Request, Result, Status, StatusExt};
 
 unsafe extern "C" {
     fn cache_director_take_peer(
@@ -27,28 +28,29 @@ unsafe extern "C" {
     ) -> *mut RawPeer;
 }
 
+/// A way to choose a peer for each try.
 pub trait Method: Sized + 'static {
     /// The feature whose settings for the `upstream` block hold the method.
-    type Owner: Feature<Server = Option<&'static Balanced<Self>>>;
-    /// What is worked out from a list of peers, again whenever that changes.
-    type Plan;
+    type Owner: Feature<Server = Option<&'static BalancedUpstream<Self>>>;
+    /// What the method precomputes from a list of peers, again whenever the list changes.
+    type Table;
     /// What a request remembers from one try to the next.
     type Tries: 'static;
 
-    fn plan(&self, peers: &[Peer], is_backup: bool) -> Self::Plan;
+    fn build_table(&self, peers: &[Peer], is_backup: bool) -> Self::Table;
 
     fn begin(&self, request: &Request) -> Result<Self::Tries>;
 
-    /// An index into the tier's peers. After `None` for the primary tier, the backups are offered.
-    fn choose(&self, tries: &mut Self::Tries, tier: &Tier<Self::Plan>) -> Option<usize>;
+    /// Returns an index into the tier's peers. After `None` for the primary tier, the backups are offered.
+    fn choose(&self, tries: &mut Self::Tries, tier: &Tier<Self::Table>, log: Log) -> Option<usize>;
 
-    /// A peer that had failed has answered.
+    /// Called when a peer that had reached `max_fails` answers again.
     fn recovered(&self, peer: &Peer);
 }
 
 /// The primary peers or the backups, while their list is locked.
 pub struct Tier<'a, P> {
-    pub plan: &'a P,
+    pub table: &'a P,
     pub peers: &'a [Peer],
     pub is_backup: bool,
     /// An upstream's only peer never counts as failed, and nginx may retry it.
@@ -57,57 +59,57 @@ pub struct Tier<'a, P> {
     pub sticky: Option<usize>,
 }
 
-/// A worker's copy of one list.
-struct Roster<P> {
+/// A worker's view of one list, which holds while the list's generation stays the same.
+struct Snapshot<P> {
     generation: usize,
     peers: Vec<Peer>,
-    plan: P,
+    table: P,
 }
 
 /// An upstream and its method.
-pub struct Balanced<M: Method> {
+pub struct BalancedUpstream<M: Method> {
     pub method: M,
     pub upstream: Upstream,
     is_started: Cell<bool>,
-    rosters: [RefCell<Option<Roster<M::Plan>>>; 2],
+    snapshots: [RefCell<Option<Snapshot<M::Table>>>; 2],
 }
 
-/// What nginx passes to each callback. Its own callbacks see the first field alone.
+/// A request's `peer.data`. The round robin module's callbacks see only the first field.
 #[repr(C)]
 struct PeerData<M: Method> {
     stock: ngx_http_upstream_rr_peer_data_t,
-    balanced: &'static Balanced<M>,
+    balanced: &'static BalancedUpstream<M>,
     tries: M::Tries,
 }
 
 impl Conf {
     /// Sets the method of the `upstream` block being read. `None` if a directive has already set
     /// one, or has wrapped the default one, as `sticky` does and `keepalive` did before nginx 1.30.
-    pub fn set_method<M: Method>(&mut self, method: M) -> ConfResult<Option<&'static Balanced<M>>> {
-        // SAFETY: inside an `upstream` block, these settings are the upstream.
-        let (upstream, start) = unsafe {
-            let raw = *self.blocks().srv_conf.add(ngx_http_upstream_module.ctx_index);
-            let raw = raw.cast::<ngx_http_upstream_srv_conf_t>();
-            (Upstream(raw), &mut (*raw).peer.init_upstream)
-        };
-        if start.replace(start_upstream::<M>).is_some() {
+    pub fn set_method<M: Method>(
+        &mut self,
+        method: M,
+    ) -> ConfResult<Option<&'static BalancedUpstream<M>>> {
+        let raw = NgxHttpUpstreamModule::server_conf_mut(self.parser()).ok_or(Failed)?;
+        if raw.peer.init_upstream.replace(init_upstream::<M>).is_some() {
             return Ok(None);
         }
-        let (is_started, rosters) = Default::default();
-        let balanced = self.keep(Balanced { method, upstream, is_started, rosters })?;
+        let upstream = Upstream(raw);
+        let (is_started, snapshots) = Default::default();
+        let balanced = self.keep(BalancedUpstream { method, upstream, is_started, snapshots })?;
         *self.server::<M::Owner>() = Some(balanced);
         Ok(Some(balanced))
     }
 }
 
-impl<M: Method> Balanced<M> {
+impl<M: Method> BalancedUpstream<M> {
     /// In `Feature::parsed`, whether a later directive has set another method.
     pub fn is_replaced(&self) -> bool {
         !self.is_started.get()
     }
 
-    /// Shows the primary tier and then the backups. For workers only.
-    pub fn inspect(&self, mut visit: impl FnMut(&Tier<M::Plan>)) {
+    /// Calls `visit` with the primary tier and then with the backups. Only for workers.
+    pub fn inspect(&self, mut visit: impl FnMut(&Tier<M::Table>)) {
+        assert!(!self.is_replaced(), "another method's peers may have any form");
         self.find_in_tiers(|_, tier| {
             visit(&tier);
             None::<()>
@@ -117,87 +119,105 @@ impl<M: Method> Balanced<M> {
     #[inline]
     fn find_in_tiers<T>(
         &self,
-        mut visit: impl FnMut(&List, Tier<M::Plan>) -> Option<T>,
+        mut visit: impl FnMut(&LockedList, Tier<M::Table>) -> Option<T>,
     ) -> Option<T> {
-        // SAFETY: `start_upstream` had the round robin module build the lists.
+        // SAFETY: `init_upstream` had the round robin module build the lists.
         let lists = unsafe { self.upstream.lists() };
-        lists.zip(&self.rosters).zip([false, true]).find_map(|((list, roster), is_backup)| {
-            let (generation, mut roster) = (list.generation(), roster.borrow_mut());
-            roster.take_if(|it| it.generation != generation);
-            let Roster { peers, plan, .. } = roster.get_or_insert_with(|| {
+        lists.zip(&self.snapshots).zip([false, true]).find_map(|((list, snapshot), is_backup)| {
+            let (generation, mut snapshot) = (list.generation(), snapshot.borrow_mut());
+            snapshot.take_if(|it| it.generation != generation);
+            let Snapshot { peers, table, .. } = snapshot.get_or_insert_with(|| {
                 let peers: Vec<_> = list.peers().map(Peer).collect();
-                Roster { generation, plan: self.method.plan(&peers, is_backup), peers }
+                Snapshot { generation, table: self.method.build_table(&peers, is_backup), peers }
             });
-            visit(&list, Tier { plan, peers, is_backup, is_single: list.is_single(), sticky: None })
+            visit(
+                &list,
+                Tier { table, peers, is_backup, is_single: list.is_single(), sticky: None },
+            )
         })
     }
 
     /// # Safety
     /// The upstream must be alive, and be one that `set_method` was called in.
     unsafe fn of(upstream: *mut ngx_http_upstream_srv_conf_t) -> Result<&'static Self> {
-        use crate::nginx::core::module::Registered;
-        // SAFETY: the slot's index names the value that the module created.
+        // SAFETY: the caller vouches for the upstream, and the owner's settings have this type.
+        let settings = unsafe {
+            (*upstream)
+                .http_server_conf_unchecked::<Option<&Self>>(M::Owner::module().raw())
+                .map(|it| it.read())
+        };
+        settings.flatten().ok_or(Failed)
+    }
+
+    /// Gives a request its `PeerData`, and has nginx call `get_peer` and `free_peer` with it.
+    #[inline]
+    fn begin_request(&'static self, request: &Request) -> Result {
+        let tries = self.method.begin(request)?;
+        // SAFETY: zero is valid for this C structure.
+        let stock = unsafe { std::mem::zeroed() };
+        let data = request.pool().place(PeerData { stock, balanced: self, tries })?;
+        // SAFETY: the request has an upstream, and the data is in its pool. The round robin module
+        // fills the structure that `data` already points to, instead of allocating one.
         unsafe {
-            let settings = *(*upstream).srv_conf.add(M::Owner::slot().position());
-            (*settings.cast::<Option<&'static Self>>()).ok_or(Failed)
+            let pc = &raw mut (*request.fields().upstream).peer;
+            (*pc).data = std::ptr::from_mut(data).cast();
+            Status(ngx_http_upstream_init_round_robin_peer(request.raw(), self.upstream.0)).ok()?;
+            (*pc).get = Some(get_peer::<M>);
+            (*pc).free = Some(free_peer::<M>);
         }
+        Ok(())
     }
 }
 
-unsafe extern "C" fn start_upstream<M: Method>(
+unsafe extern "C" fn init_upstream<M: Method>(
     cf: *mut ngx_conf_t,
     upstream: *mut ngx_http_upstream_srv_conf_t,
 ) -> ngx_int_t {
     // SAFETY: nginx passes its live parser and the upstream that `set_method` changed.
-    let started = unsafe {
-        Status(ngx_http_upstream_init_round_robin(cf, upstream)).ok().and_then(|()| {
-            (*upstream).peer.init = Some(start_request::<M>);
-            Balanced::<M>::of(upstream).map(|balanced| balanced.is_started.set(true))
-        })
-    };
-    started.map_or(Status::NGX_ERROR, |()| Status::NGX_OK).0
+    guard(Status::NGX_ERROR.0, || unsafe {
+        let built = Status(ngx_http_upstream_init_round_robin(cf, upstream)).ok();
+        (*upstream).peer.init = Some(init_peer::<M>);
+        let balanced = built.and_then(|()| BalancedUpstream::<M>::of(upstream));
+        Status::of(balanced.map(|balanced| balanced.is_started.set(true))).0
+    })
 }
 
-unsafe extern "C" fn start_request<M: Method>(
+unsafe extern "C" fn init_peer<M: Method>(
     r: *mut ngx_http_request_t,
     upstream: *mut ngx_http_upstream_srv_conf_t,
 ) -> ngx_int_t {
-    // SAFETY: nginx passes a live request that has an upstream, and the data is in its pool. The
-    // round robin module fills the structure that `data` already points to.
-    let started = guard(Err(Failed), || unsafe {
-        let (request, balanced) = (Request::from_raw(r), Balanced::<M>::of(upstream)?);
-        let tries = balanced.method.begin(request)?;
-        let data = request.pool().place(PeerData { stock: std::mem::zeroed(), balanced, tries })?;
-        let pc = &raw mut (*(*r).upstream).peer;
-        (*pc).data = std::ptr::from_mut(data).cast();
-        Status(ngx_http_upstream_init_round_robin_peer(r, upstream)).ok()?;
-        (*pc).get = Some(get_peer::<M>);
-        (*pc).free = Some(free_peer::<M>);
-        Ok(())
-    });
-    started.map_or(Status::NGX_ERROR, |()| Status::NGX_OK).0
+    guard(Status::NGX_ERROR.0, || {
+        // SAFETY: nginx passes a live request, and the upstream that `init_upstream` changed.
+        let (request, balanced) =
+            unsafe { (Request::from_raw(r), BalancedUpstream::<M>::of(upstream)) };
+        Status::of(balanced.and_then(|balanced| balanced.begin_request(request))).0
+    })
 }
 
 unsafe extern "C" fn get_peer<M: Method>(
     pc: *mut ngx_peer_connection_t,
     data: *mut c_void,
 ) -> ngx_int_t {
-    // SAFETY: `data` is as `start_request` made it, and a peer is taken under its list's lock.
-    guard(Status::NGX_ERROR.0, || unsafe {
-        let PeerData { stock, balanced, tries } = &mut *data.cast::<PeerData<M>>();
+    guard(Status::NGX_ERROR.0, || {
+        // SAFETY: `data` is as `begin_request` made it, and the log is the request's.
+        let (PeerData { stock, balanced, tries }, log) =
+            unsafe { (&mut *data.cast::<PeerData<M>>(), Log::from_raw((*pc).log)) };
         let taken = balanced.find_in_tiers(|list, mut tier| {
-            let sticky = cache_director_sticky_peer(pc, list.0);
+            // SAFETY: the list is locked.
+            let sticky = unsafe { cache_director_sticky_peer(pc, list.0) };
             if !sticky.is_null() {
                 tier.sticky = tier.peers.iter().position(|peer| peer.0 == sticky);
             }
-            let peer = &tier.peers[balanced.method.choose(tries, &tier)?];
-            cache_director_take_peer(pc, stock, list.0, peer.0);
+            let peer = &tier.peers[balanced.method.choose(tries, &tier, log)?];
+            // SAFETY: the peer is in the locked list.
+            unsafe { cache_director_take_peer(pc, stock, list.0, peer.0) };
             Some(Status::NGX_OK)
         });
         if taken.is_none() {
-            (*pc).name = &raw mut (*balanced.upstream.0).host;
+            // SAFETY: the name, for nginx's "no live upstreams", lives with the configuration.
+            unsafe { (*pc).name = &raw mut (*balanced.upstream.0).host };
         }
-        taken.unwrap_or(BUSY).0
+        taken.unwrap_or(Status::NGX_BUSY).0
     })
 }
 
@@ -206,19 +226,20 @@ unsafe extern "C" fn free_peer<M: Method>(
     data: *mut c_void,
     state: ngx_uint_t,
 ) {
-    // SAFETY: `data` is as `get_peer` left it, and holds its peer until the stock callback ends.
-    // The glance at `fails` without the lock only spares healthy peers from taking it.
-    unsafe {
-        guard((), || {
-            let PeerData { stock, balanced, .. } = &*data.cast::<PeerData<M>>();
-            let has_answered = state & NGX_PEER_FAILED as ngx_uint_t == 0;
-            if has_answered && (&raw const (*stock.current).fails).read_volatile() != 0 {
-                let (_list, peer) = (List::lock(stock.peers), Peer(stock.current));
-                if peer.is_under_test() {
-                    balanced.method.recovered(&peer);
-                }
+    guard((), || {
+        // SAFETY: `data` is as `get_peer` left it, and holds its peer until the stock callback.
+        let PeerData { stock, balanced, .. } = unsafe { &*data.cast::<PeerData<M>>() };
+        let has_answered = state & NGX_PEER_FAILED as ngx_uint_t == 0;
+        // SAFETY: an aligned word. Reading it without the lock spares healthy peers from taking it.
+        if has_answered && unsafe { (&raw const (*stock.current).fails).read_volatile() } != 0 {
+            // SAFETY: the list is alive, and nginx holds no lock while it frees a peer.
+            let (_list, peer) = (unsafe { LockedList::lock(stock.peers) }, Peer(stock.current));
+            if peer.is_under_test() {
+                // The peer must be freed even after a panic.
+                guard((), || balanced.method.recovered(&peer));
             }
-        });
-        ngx_http_upstream_free_round_robin_peer(pc, data, state);
-    }
+        }
+        // SAFETY: the data begins with the structure that the stock callback expects.
+        unsafe { ngx_http_upstream_free_round_robin_peer(pc, data, state) };
+    })
 }

@@ -7,7 +7,7 @@ mod method;
 mod peer;
 mod request;
 
-pub use block::{Server, Upstream};
+pub use block::{ServerAddress, Upstream};
 pub use handlers::UpstreamHandlers;
-pub use method::{Balanced, Method, Tier};
+pub use method::{BalancedUpstream, Method, Tier};
 pub use peer::Peer;

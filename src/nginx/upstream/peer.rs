@@ -8,12 +8,11 @@ use crate::nginx::bytes;
 /// The bit of `down` that the parameter `down` sets; `drain` sets another.
 pub(super) const DOWN: ngx_uint_t = 1;
 
-/// A peer. It is lent only while its list is locked.
+/// An `ngx_http_upstream_rr_peer_t`. A reference to one exists only while its list is locked.
 #[derive(PartialEq, Eq)]
 pub struct Peer(pub(super) *mut RawPeer);
 
 impl Peer {
-    /// For reading a field or two.
     #[inline]
     fn fields(&self) -> &RawPeer {
         // SAFETY: the list's lock keeps the peer alive and other workers away.
@@ -26,6 +25,7 @@ impl Peer {
         unsafe { bytes(self.fields().server) }
     }
 
+    /// The address as nginx prints it.
     pub fn address(&self) -> &[u8] {
         // SAFETY: as in `server`.
         unsafe { bytes(self.fields().name) }
@@ -44,6 +44,7 @@ impl Peer {
         self.fields().weight.try_into().unwrap_or(u32::MAX)
     }
 
+    /// `conns`: the requests that it is serving.
     #[inline]
     pub fn active(&self) -> u64 {
         self.fields().conns as u64
@@ -60,6 +61,7 @@ impl Peer {
         self.fields().down & !DOWN != 0
     }
 
+    /// Whether it is at `max_conns`.
     #[inline]
     pub fn is_full(&self) -> bool {
         self.fields().max_conns != 0 && self.fields().conns >= self.fields().max_conns
@@ -82,15 +84,15 @@ impl Peer {
         self.has_failed() && self.fields().accessed < self.fields().checked
     }
 
-    /// A word for the method's own use, at first zero, and shared by workers if the peer is. It is
-    /// the field that nginx reserves for `slow_start`, which stock nginx does not have.
+    /// The field that nginx reserves for `slow_start`, which stock nginx does not have, so a method
+    /// may use it. It starts at zero, and workers share it if the upstream has a `zone`.
     #[inline]
-    pub fn note(&self) -> u64 {
+    pub fn start_time(&self) -> u64 {
         self.fields().start_time as u64
     }
 
-    pub fn set_note(&self, note: u64) {
+    pub fn set_start_time(&self, start_time: u64) {
         // SAFETY: as in `fields`.
-        unsafe { (*self.0).start_time = note as ngx_msec_t };
+        unsafe { (*self.0).start_time = start_time as ngx_msec_t };
     }
 }

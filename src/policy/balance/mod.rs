@@ -57,6 +57,16 @@ pub struct Choice {
     pub route: Route,
 }
 
+impl Route {
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::Home => "first in the key's order",
+            Self::Failover => "an earlier peer has failed or is ramping up",
+            Self::Spill => "an earlier peer is busy",
+        }
+    }
+}
+
 impl State {
     pub fn is_usable(self) -> bool {
         matches!(self, Self::Up | Self::Returned(_))

@@ -15,7 +15,7 @@ use super::{Count, Found, Slice, count};
 use crate::nginx::event::timer::Timer;
 use crate::nginx::http::chain::{Mark, Outbox};
 use crate::nginx::http::filter::{Chain, NextBody};
-use crate::nginx::http::writer::pump::{self, Progress, Source};
+use crate::nginx::http::writer::{self, Progress, Source};
 use crate::nginx::{Failed, Request, Result, Status};
 use crate::policy::slice::plan::Plan;
 
@@ -95,7 +95,7 @@ impl Download {
         let wake = match self.wake.get() {
             Some(wake) => wake,
             None => {
-                let wake = pump::start(client, Rc::clone(self) as Rc<dyn Source>)?;
+                let wake = writer::start(client, Rc::clone(self) as Rc<dyn Source>)?;
                 self.wake.get_or_init(|| wake)
             }
         };
@@ -207,7 +207,7 @@ impl Download {
 const WRONG_LENGTH: &str = "a slice's body is not as long as its Content-Range says";
 
 impl Source for Download {
-    fn pump(&self, client: &Request) -> Result<Progress> {
+    fn write(&self, client: &Request) -> Result<Progress> {
         match self.phase.get() {
             // The anchor goes on into the cache, and nginx ends the request after it.
             Phase::Anchor if client.is_abandoned() => self.abandon_window(),

@@ -4,6 +4,7 @@ use std::ffi::CStr;
 use std::fmt::{self, Display};
 
 use nginx_sys::*;
+use rustix::net::{AddressFamily, SocketAddrAny};
 
 use crate::nginx::core::conf::Arg;
 use crate::nginx::{Conf, ConfResult, Status, Text, bits, string};
@@ -28,17 +29,20 @@ impl Address {
         }
     }
 
-    pub(super) fn raw(&self) -> (*const libc::sockaddr, socklen_t) {
-        ((&raw const self.storage).cast(), self.length)
+    /// # Safety
+    /// nginx must have filled in the address.
+    pub(in crate::nginx) unsafe fn of(address: &ngx_addr_t) -> Self {
+        // SAFETY: the caller vouches for it.
+        unsafe { Self::from_raw(address.sockaddr, address.socklen) }
     }
 
-    pub(super) fn family(&self) -> i32 {
-        // SAFETY: every member of the union starts with the family.
-        unsafe { self.storage.sockaddr.sa_family.into() }
+    pub(super) fn to_system(self) -> SocketAddrAny {
+        // SAFETY: the storage holds an address of this length.
+        unsafe { SocketAddrAny::read((&raw const self.storage).cast(), self.length) }
     }
 
     pub fn is_unix(&self) -> bool {
-        self.family() == libc::AF_UNIX
+        self.to_system().address_family() == AddressFamily::UNIX
     }
 
     /// The same host at another port; `None` for a unix socket.
@@ -54,7 +58,7 @@ impl Address {
 impl Display for Address {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let mut text = [0; 256];
-        let address = self.raw().0.cast_mut().cast();
+        let address = (&raw const self.storage).cast_mut().cast();
         // SAFETY: nginx reads the address and writes no more than the buffer holds.
         let length =
             unsafe { ngx_sock_ntop(address, self.length, text.as_mut_ptr(), text.len(), 1) };
@@ -64,26 +68,27 @@ impl Display for Address {
 
 impl Conf {
     /// The addresses, one or more, of `host:port` or `unix:path`. A host is resolved now, once.
-    pub fn addresses(&mut self, word: Arg, default_port: Option<u16>) -> ConfResult<Vec<Address>> {
-        let invalid = |cause: &str| format!("{cause} in \"{word}\", use host:port or unix:path");
-        if word.0.is_empty() {
+    pub fn addresses(&mut self, arg: Arg, default_port: Option<u16>) -> ConfResult<Vec<Address>> {
+        let invalid = |cause: &str| format!("{cause} in \"{arg}\", use host:port or unix:path");
+        if arg.0.is_empty() {
             return Err(invalid("no host").into());
         }
-        // SAFETY: zero is the default of each option, and the results are in the pool.
-        unsafe {
-            let mut url = ngx_url_t { url: string(word.0), ..std::mem::zeroed() };
-            url.default_port = default_port.unwrap_or(0);
-            if Status(ngx_parse_url(self.pool().raw(), &mut url)) != Status::NGX_OK
-                || url.naddrs == 0
-            {
-                let cause = if url.err.is_null() { c"no address" } else { CStr::from_ptr(url.err) };
-                return Err(invalid(&cause.to_string_lossy()).into());
-            }
-            if default_port.is_none() && bits::url::no_port(&url) != 0 {
-                return Err(invalid("no port").into());
-            }
-            let found = std::slice::from_raw_parts(url.addrs, url.naddrs);
-            Ok(found.iter().map(|it| Address::from_raw(it.sockaddr, it.socklen)).collect())
+        // SAFETY: zero is the default of each option.
+        let mut url = ngx_url_t { url: string(arg.0), ..unsafe { std::mem::zeroed() } };
+        url.default_port = default_port.unwrap_or(0);
+        // SAFETY: the pool and the text are alive.
+        if !Status(unsafe { ngx_parse_url(self.pool().raw(), &mut url) }).is_ok() || url.naddrs == 0
+        {
+            // SAFETY: `err` is null or a static string.
+            let cause =
+                if url.err.is_null() { c"no address" } else { unsafe { CStr::from_ptr(url.err) } };
+            return Err(invalid(&cause.to_string_lossy()).into());
         }
+        // SAFETY: the structure is a live local.
+        if default_port.is_none() && unsafe { bits::url::no_port(&url) } != 0 {
+            return Err(invalid("no port").into());
+        }
+        // SAFETY: nginx has put `naddrs` addresses in the pool.
+        Ok((0..url.naddrs).map(|index| unsafe { Address::of(&*url.addrs.add(index)) }).collect())
     }
 }

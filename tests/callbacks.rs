@@ -1,0 +1,68 @@
+//! A panic that unwinds into nginx aborts the worker, so the whole body of every function that
+//! nginx can call must be one call of `guard`. This test reads the source to check that.
+
+use std::fs;
+use std::path::Path;
+
+/// The names of the `extern "C"` functions that the source defines, and whether each is guarded.
+fn callbacks(source: &str) -> Vec<(String, bool)> {
+    let lines = source.lines().map(|line| line.split("//").next().unwrap_or_default());
+    let code = lines.collect::<Vec<_>>().join("\n");
+    // A function pointer's type has no space after `fn`.
+    let definitions = code.split("extern \"C\" fn ").skip(1).map(|text| {
+        let name = text.split(['(', '<']).next().unwrap_or_default();
+        let body = text.split_once('{').map_or("", |(_, body)| body.trim_start());
+        let rest = body.strip_prefix("guard(").and_then(after_closing_parenthesis);
+        let end = rest.map(|rest| rest.trim_start_matches([';', ' ', '\n']));
+        (name.to_owned(), end.is_some_and(|end| end.starts_with('}')))
+    });
+    definitions.collect()
+}
+
+fn after_closing_parenthesis(text: &str) -> Option<&str> {
+    let mut depth = 1;
+    let end = text.find(|character| {
+        depth += i32::from(character == '(') - i32::from(character == ')');
+        depth == 0
+    })?;
+    Some(&text[end + 1..])
+}
+
+fn callbacks_under(path: &Path) -> Vec<(String, bool)> {
+    if path.is_dir() {
+        let entries = fs::read_dir(path).unwrap();
+        return entries.flat_map(|entry| callbacks_under(&entry.unwrap().path())).collect();
+    }
+    let is_rust = path.extension().is_some_and(|extension| extension == "rs");
+    let found = if is_rust { callbacks(&fs::read_to_string(path).unwrap()) } else { Vec::new() };
+    found.into_iter().map(|(name, ok)| (format!("{}: {name}", path.display()), ok)).collect()
+}
+
+/// Files that are yet to be brought in line.
+const EXEMPT: [&str; 4] = [
+    "src/nginx/cache/",
+    "src/nginx/http/subrequest",
+    "src/nginx/http/chain",
+    "src/nginx/http/variable",
+];
+
+#[test]
+fn every_callback_is_guarded() {
+    let found = callbacks_under(Path::new("src"));
+    assert!(found.len() > 20, "the search has stopped finding callbacks");
+    let unguarded = found.iter().filter(|(_, is_guarded)| !is_guarded).map(|(name, _)| name);
+    let unguarded: Vec<_> =
+        unguarded.filter(|name| !EXEMPT.iter().any(|it| name.starts_with(it))).collect();
+    assert!(unguarded.is_empty(), "make the whole body one call of `guard`: {unguarded:#?}");
+}
+
+#[test]
+fn code_outside_the_guard_is_found() {
+    let is_guarded = |body| callbacks(&format!("extern \"C\" fn f(r: R) -> T {{ {body} }}"))[0].1;
+    assert!(is_guarded("// SAFETY: (none.\n guard(0, || work(r))"));
+    assert!(is_guarded("guard((), || { work(r); });"));
+    assert!(!is_guarded("work(r)"));
+    assert!(!is_guarded("work(r); guard(0, || 1)"));
+    assert!(!is_guarded("guard((), || ()); work(r)"));
+    assert!(!is_guarded("guard(None, || work(r)).unwrap()"));
+}
