@@ -80,7 +80,8 @@ def retries(pair: Pair) -> None:
     fault = pair.request.fault
     if not (pair.unsliced and fault and pair.exchange.origin_failed and (fault.slice or fault.how == "cut")):
         return
-    can_succeed = fault.how in ("503", "close") and (fault.once or "error_page_backup" in pair.traits)
+    has_backup = "error_page_backup" in pair.traits and pair.unsliced["variable uri"].startswith("/v/")
+    can_succeed = fault.how in ("503", "close") and (fault.once or has_backup)
     if pair.is_right(pair.ours) or (pair.is_right_so_far and not can_succeed):
         pair.accept()
     pair.diverge()
