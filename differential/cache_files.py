@@ -12,6 +12,7 @@ from pathlib import Path
 from feature import SLICE
 from module_features import DISKS
 
+ENTRIES = "d?/cache/" + "?" * 32
 # Offsets in ngx_http_file_cache_header_t, whose first fields are each a word long.
 VERSION, VALID_SEC = 0, struct.calcsize("l")
 
@@ -19,7 +20,7 @@ VERSION, VALID_SEC = 0, struct.calcsize("l")
 def find(home: Path, file: str | None, slice_number: int | None = None) -> list[Path]:
     """The entries of a file or of all files, in the order of their keys' hashes."""
     found = []
-    for path in home.glob("d?/cache/" + "?" * 32):
+    for path in home.glob(ENTRIES):
         if path.is_symlink():
             continue
         head = path.read_bytes()[:4096]
@@ -50,6 +51,14 @@ def make_unreadable(path: Path) -> None:
     """A link to itself cannot be opened, even by root."""
     remove(path)
     path.symlink_to(path.name)
+
+
+def forget(home: Path, file: str) -> None:
+    """Removes a file's entries, and what is left of unreadable ones."""
+    for path in find(home, file):
+        remove(path)
+    for path in filter(Path.is_symlink, home.glob(ENTRIES)):
+        path.unlink()
 
 
 def truncate(path: Path) -> None:

@@ -101,8 +101,8 @@ def tame(steps: list[Step], names: Sequence[str], route: str) -> list[Step]:
         may_be_stale |= (isinstance(step, Age) and step.how == "expire") or (isinstance(step, Purge) and step.soft)
         if isinstance(step, Request):
             step = tame_request(step, {*names, *(OURS[it].group for it in names)}, route, may_be_stale)
-        elif may_be_stale and isinstance(step, Damage) and step.how == "truncated":
-            # Its header is still good for revalidation, so a removed file is no stand-in for it.
+        elif isinstance(step, Damage) and step.how == "truncated" and (may_be_stale or "open_file_cache" in names):
+            # A removed file is no stand-in for one whose header is revalidated, or whose length nginx remembers.
             step = replace(step, how="unreadable")
         tamed.append(step)
     return tamed

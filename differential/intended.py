@@ -93,6 +93,17 @@ def background_slices(pair: Pair) -> None:
         pair.diverge()
 
 
+def own_captures(pair: Pair) -> None:
+    """Later slices and background updates get their location's $1. Stock's have lost it to a regular
+    expression in a `map`, and ask the origin for a part of the client's User-Agent.
+    """
+    if "regex_map" in pair.traits and not pair.traits.isdisjoint(("slice", "background_update")):
+        asked = [name for name in pair.differing() if name.startswith("origin ")]
+        is_lost = any("Phone" in name or "Phone" in pair.stock.get(name, "")[:10] for name in asked)
+        if is_lost and not any(name.startswith("origin /store/Phone") for name in pair.ours):
+            pair.diverge()
+
+
 def after_diverging(pair: Pair) -> None:
     """After one of the above the caches hold different slices, until the file is purged. So hits and misses
     may differ, and with them whether the origin's failure is met.
@@ -114,5 +125,6 @@ INTENDED = (
     ranges_ignored,
     retries,
     background_slices,
+    own_captures,
     after_diverging,
 )

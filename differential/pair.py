@@ -73,7 +73,7 @@ class Pair:
         """Whether it is the unsliced response, or the requested ranges of that."""
         if self.is_as_unsliced(side):
             return True
-        if self.unsliced["response status"] != "200" or side.get("response end") != "whole":
+        if self.unsliced.get("response status") != "200" or side.get("response end") != "whole":
             return False
         asked = self.request.header("Range")
         if not asked or self.request.header("If-Range") not in ("", self.unsliced.get("response header etag")):

@@ -93,6 +93,10 @@ class Player:
         match step := episode.steps[index]:
             case Request():
                 self.request(episode, index, step, label)
+                before = episode.steps[index - 1] if index else None
+                if isinstance(before, Damage) and before.how == "unreadable":
+                    # The refetch went to the next disk, so the first disk misses once more. Now both sides do.
+                    cache_files.forget(self.site.home, episode.file)
             case Crowd():
                 self.crowd(episode, label)
             case Purge():
@@ -172,7 +176,7 @@ class Player:
         for path in cache_files.find(self.site.home, episode.file, damage.slice)[:1]:
             if not self.has("disks"):
                 cache_files.remove(path)
-            elif damage.how == "truncated" and not self.has("open_file_cache"):
+            elif damage.how == "truncated":
                 cache_files.truncate(path)
             else:
                 cache_files.make_unreadable(path)
