@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::Fanout;
 use crate::nginx::core::conf::{Arg, SourcePos};
+use crate::nginx::core::parameters;
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::upstream::Upstream;
 use crate::nginx::{Conf, ConfResult, Request, Result};
@@ -37,21 +38,15 @@ pub(super) fn fanout(conf: &mut Conf) -> ConfResult {
         return Ok(());
     }
 
-    let (mut htcp_port, mut timeout, mut host) = (None, DEFAULT_TIMEOUT, None);
-    for word in &words[1..] {
-        if let Some(value) = word.value_of("htcp") {
-            htcp_port = Some(value.number("HTCP port", 1..=65_535)? as u16);
-        } else if let Some(value) = word.value_of("timeout") {
-            timeout = value.duration("timeout")?;
-            if timeout.is_zero() {
-                return Err(value.invalid("timeout", "a time above zero"));
-            }
-        } else if let Some(value) = word.value_of("host").filter(|value| !value.0.is_empty()) {
-            host = Some(value);
-        } else {
-            return Err(word.invalid("parameter", "htcp=PORT, timeout=TIME or host=NAME"));
-        }
-    }
+    let (names, usage) = (["htcp=", "timeout=", "host="], "htcp=PORT, timeout=TIME or host=NAME");
+    let [htcp, timeout, host] = parameters::parse_last_wins(&words[1..], names, usage)?;
+    let htcp_port = htcp.map(|it| it.number("HTCP port", 1..=65_535)).transpose()?;
+    let htcp_port = htcp_port.map(|port| port as u16);
+    let timeout =
+        timeout.map_or(Ok(DEFAULT_TIMEOUT), |value| match value.duration("timeout")? {
+            Duration::ZERO => Err(value.invalid("timeout", "a time above zero")),
+            timeout => Ok(timeout),
+        })?;
     let fanout = FanoutConf {
         name,
         place: conf.position(),

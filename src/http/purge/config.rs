@@ -8,9 +8,9 @@ use super::guide::Checker;
 use super::publisher::StreamConf;
 use super::state_file::StateFile;
 use super::zone::{RevisionZone, ZoneConf};
-use crate::http::redis::{Server, parameters};
+use crate::http::redis::Server;
 use crate::nginx::core::conf::Arg;
-use crate::nginx::core::process;
+use crate::nginx::core::{parameters, process};
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::{Conf, ConfResult, Request, Result, Text};
 use crate::policy::purge::allow::Network;
@@ -125,7 +125,7 @@ pub(super) fn revision_zone(conf: &mut Conf) -> ConfResult {
     if zone.declared.get().is_some() {
         return Err(format!("duplicate revision zone \"{name}\", rename one").into());
     }
-    let [state, redis, backlog] = parameters(&words[1..], ["state", "redis", "backlog"])?;
+    let [state, redis, backlog] = parameters::parse(&words[1..], ["state=", "redis=", "backlog="])?;
     let stream = stream(conf, redis, backlog)?;
     let clustered = stream.is_some();
     if clustered && size < MIN_CLUSTER_SIZE {
@@ -171,26 +171,21 @@ fn stream(
             backlog: backlog.unwrap_or(DEFAULT_BACKLOG),
         })),
         None if backlog.is_some() => {
-            Err("\"backlog=\" needs \"redis=\", add it or remove both".to_owned().into())
+            Err("\"backlog=\" needs \"redis=\", add it or remove both".into())
         }
         None => Ok(None),
     }
 }
 
 fn name_and_size(word: Arg) -> ConfResult<(Arg, u64)> {
-    let colon = word.0.iter().position(|&byte| byte == b':');
-    let colon = colon.ok_or_else(|| word.invalid("zone", "NAME:SIZE, such as site:16m"))?;
-    let (name, size) = (Arg(&word.0[..colon]), Arg(&word.0[colon + 1..]));
+    let (name, size) = word.name_and_size("site:16m", MIN_SIZE..=MAX_SIZE, "64k to 64g")?;
     let fits = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-.".contains(byte);
     if name.0.is_empty() || name.is("off") || !name.0.iter().all(fits) {
         return Err(
             name.invalid("zone name", "letters, digits, \"_\", \"-\" and \".\", not \"off\"")
         );
     }
-    match size.size("zone size")? {
-        bytes @ MIN_SIZE..=MAX_SIZE => Ok((name, bytes)),
-        _ => Err(size.invalid("zone size", "64k to 64g")),
-    }
+    Ok((name, size))
 }
 
 /// The zone of this name, which may be declared before or after its use.
@@ -210,10 +205,8 @@ pub(super) fn revision(conf: &mut Conf) -> ConfResult {
     let checker = if is_off(&words)? {
         None
     } else {
-        let key = words.get(1).map_or(Ok(DEFAULT_KEY), |word| {
-            let key = word.value_of("key").filter(|key| !key.0.is_empty());
-            key.ok_or_else(|| word.invalid("parameter", "key=TEXT"))
-        })?;
+        let [key] = parameters::parse_last_wins(&words[1..], ["key="], "key=TEXT")?;
+        let key = key.unwrap_or(DEFAULT_KEY);
         let is_unfit =
             |name: &&[u8]| UNFIT_FOR_KEY.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes()));
         if let Some(name) = variables(key.0).find(is_unfit).map(Arg) {

@@ -7,10 +7,10 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use super::journal_writer::{Completions, Job, JobResult, JournalWriter};
-use super::state_file::{self, JournalFile};
-use crate::nginx::Log;
-use crate::nginx::core::process;
+use super::state_file::JournalFile;
+use crate::nginx::core::clock;
 use crate::nginx::event::notify::Notifier;
+use crate::nginx::event::thread;
 use crate::nginx::event::timer::Timer;
 
 /// How long to wait for a job, as on a disk that hangs.
@@ -42,7 +42,7 @@ impl JournalClient {
         let notifier = Notifier::new(callback(Self::run_callbacks))?;
         let writer =
             JournalWriter { file, jobs: writer_jobs, completions: writer_completions, notifier };
-        process::spawn("purge journal", move || writer.run())?;
+        thread::spawn("purge journal", move || writer.run())?;
         let (waiting, next_id, unfinished) = Default::default();
         let deadline = Timer::new(callback(Self::expire));
         Ok(client.get_or_init(|| Self {
@@ -63,7 +63,7 @@ impl JournalClient {
         let id = self.next_id.replace(self.next_id.get() + 1);
         self.jobs.send((id, job)).map_err(|_| "this worker's writer has stopped")?;
         self.unfinished.set(self.unfinished.get() + 1);
-        let deadline = process::monotonic_millis() + TIMEOUT_MILLIS;
+        let deadline = clock::monotonic_millis() + TIMEOUT_MILLIS;
         self.waiting.borrow_mut().insert(id, (deadline, Box::new(done)));
         if !self.deadline.is_pending() {
             self.deadline.start(Duration::from_millis(TIMEOUT_MILLIS));
@@ -72,8 +72,7 @@ impl JournalClient {
     }
 
     fn run_callbacks(&self) {
-        for Completions { results, messages } in self.completions.try_iter() {
-            state_file::log(Log::main(), messages);
+        for results in self.completions.try_iter() {
             self.unfinished.set(self.unfinished.get() - results.len());
             for (id, outcome) in results {
                 let waiting = self.waiting.borrow_mut().remove(&id);
@@ -87,7 +86,7 @@ impl JournalClient {
 
     /// Gives up on the jobs that are overdue, and sets the timer for the next.
     fn expire(&self) {
-        let now = process::monotonic_millis();
+        let now = clock::monotonic_millis();
         loop {
             let mut waiting = self.waiting.borrow_mut();
             let Some(oldest) = waiting.first_entry() else { return self.deadline.cancel() };

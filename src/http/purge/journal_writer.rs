@@ -7,9 +7,10 @@
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
-use super::state_file::{JournalFile, LogLine, wall_micros};
+use super::state_file::{JournalFile, wall_micros};
+use crate::nginx::Log;
+use crate::nginx::core::clock;
 use crate::nginx::event::notify::Notifier;
-use crate::os::steady_millis;
 use crate::policy::purge::batch::Batch;
 use crate::policy::purge::model::Purge;
 use crate::policy::purge::stream::{Applied, StreamRead};
@@ -39,11 +40,8 @@ pub enum JobResult {
     Failed(String),
 }
 
-/// What the thread sends back: the results of jobs by their ids, and lines for the error log.
-pub struct Completions {
-    pub results: Vec<(u64, JobResult)>,
-    pub messages: Vec<LogLine>,
-}
+/// The results of some jobs, by their ids.
+pub type Completions = Vec<(u64, JobResult)>;
 
 pub struct JournalWriter {
     pub file: JournalFile,
@@ -59,29 +57,21 @@ impl JournalWriter {
             match self.jobs.recv_timeout(next_round.saturating_duration_since(Instant::now())) {
                 Ok(first) => {
                     let results = self.commit(first);
-                    self.send_completions(results);
+                    _ = self.completions.send(results);
+                    self.notifier.notify();
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
             if Instant::now() >= next_round {
-                self.file.ledger.tick(wall_micros() / 1000, steady_millis());
+                self.file.ledger.tick(wall_micros() / 1000, clock::precise_monotonic_millis());
                 self.apply_unread();
                 if Instant::now() >= next_maintenance && self.maintain().is_err() {
                     next_maintenance = Instant::now() + RETRY_PAUSE;
                 }
-                self.send_completions(Vec::new());
                 let interval = if self.file.is_shared() { SHARED_INTERVAL } else { INTERVAL };
                 next_round = Instant::now() + interval;
             }
-        }
-    }
-
-    fn send_completions(&mut self, results: Vec<(u64, JobResult)>) {
-        let messages = self.file.take_messages();
-        if !results.is_empty() || !messages.is_empty() {
-            _ = self.completions.send(Completions { results, messages });
-            self.notifier.notify();
         }
     }
 
@@ -105,7 +95,7 @@ impl JournalWriter {
             }
             if journal.is_overgrown() { journal.compact() } else { Ok(()) }
         });
-        self.file.log_failure(outcome)
+        self.file.log_failure(outcome, Log::main())
     }
 
     fn commit(&mut self, first: (u64, Job)) -> Vec<(u64, JobResult)> {
@@ -137,7 +127,7 @@ impl JournalWriter {
             purges.iter_mut().map(|(_, purge, publish)| batch.accept(purge, *publish)).collect();
         let written = self.file.journal().commit(&batch.finish(), true);
         drop(lock);
-        let failure = match self.file.log_failure(written) {
+        let failure = match self.file.log_failure(written, Log::main()) {
             Ok(()) => self.wait_for_others(seqs[seqs.len() - 1]),
             Err(error) => Some(format!("the state file cannot be written: {error}")),
         };
@@ -155,7 +145,7 @@ impl JournalWriter {
         let applied = reading.add_to(&mut batch, ledger.identity().to_string().as_bytes());
         let entries = batch.finish();
         let written = self.file.journal().commit(&entries, false);
-        if self.file.log_failure(written).is_err() {
+        if self.file.log_failure(written, Log::main()).is_err() {
             self.file.journal().apply_unwritten(&entries);
         }
         JobResult::Applied(applied)

@@ -8,7 +8,7 @@ use super::counters::Count;
 use super::reply::{mode, seconds, text};
 use super::zone::RevisionZone;
 use crate::nginx::cache::Stamp;
-use crate::nginx::core::process;
+use crate::nginx::core::clock;
 use crate::nginx::{Request, Result, Text};
 use crate::policy::purge::check::{CheckFor, PurgeState};
 use crate::policy::purge::gradual::GradualPurge;
@@ -93,7 +93,7 @@ pub fn report(request: &Request) -> Vec<ZoneReport> {
 
 fn report_zone(zone: &RevisionZone) -> ZoneReport {
     let ledger = zone.ledger();
-    let (occupancy, now) = (ledger.occupancy(), ledger.now(process::unix_millis()));
+    let (occupancy, now) = (ledger.occupancy(), ledger.now(clock::unix_millis()));
     let progress = |item: GradualPurge| Progress {
         revision: item.revision,
         purged: text(&item.text),
@@ -141,8 +141,7 @@ pub fn explain_request(request: &Request) -> Result<Option<Explanation>> {
 }
 
 fn explain_zone(zone: &RevisionZone, key_text: &[u8], entry_seq: u64) -> Explanation {
-    let ((host, path), key, now) =
-        (split(key_text), PurgeKey::new(key_text), process::unix_millis());
+    let ((host, path), key, now) = (split(key_text), PurgeKey::new(key_text), clock::unix_millis());
     let purges = zone.ledger().explain_since(&key, entry_seq, now).into_iter().map(|found| {
         let host = if found.every_host { b"*" } else { host };
         let (kind, purged) = match found.prefix {
@@ -176,7 +175,7 @@ pub fn standing(
     let Some(checker) = request.location::<PurgeModule>().checker() else {
         return Ok((PurgeState::Current, Vec::new()));
     };
-    let (ledger, now) = (checker.zone.ledger(), process::unix_millis());
+    let (ledger, now) = (checker.zone.ledger(), clock::unix_millis());
     if let Some(standing) = ledger.state_by_seq(entry_seq.0, now) {
         return Ok((standing, Vec::new()));
     }

@@ -14,8 +14,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+use crate::nginx::core::clock;
 use crate::nginx::{Log, Text};
 use crate::os::{check_writable, locks};
 use crate::policy::purge::journal::format::{BadHeader, HEADER_SIZE, Header};
@@ -29,25 +30,8 @@ const REGIONS: u64 = 512;
 /// How long a starting master or worker waits for the writer's lock.
 const START_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A line for the error log, which the event loop writes on the thread's behalf.
-pub enum LogLine {
-    Error(String),
-    Warning(String),
-    Notice(String),
-}
-
-pub fn log(log: Log, messages: impl IntoIterator<Item = LogLine>) {
-    for message in messages {
-        match message {
-            LogLine::Error(text) => log.error(format_args!("{text}")),
-            LogLine::Warning(text) => log.warn(format_args!("{text}")),
-            LogLine::Notice(text) => log.notice(format_args!("{text}")),
-        }
-    }
-}
-
 pub fn wall_micros() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
+    clock::precise_unix().as_micros() as u64
 }
 
 /// A state file. The master opens it, since workers may have no right to.
@@ -106,20 +90,15 @@ pub struct JournalFile {
     /// The offset that this process has locked to show its progress.
     shown: Option<u64>,
     is_failing: bool,
-    messages: Vec<LogLine>,
 }
 
 impl JournalFile {
     pub fn new(zone: String, state: StateFile, ledger: Ledger<'static>) -> Self {
-        Self { zone, state, ledger, shown: None, is_failing: false, messages: Vec::new() }
+        Self { zone, state, ledger, shown: None, is_failing: false }
     }
 
     pub fn journal(&self) -> Journal<'_, File> {
         Journal { ledger: self.ledger, disk: &self.state.file }
-    }
-
-    pub fn take_messages(&mut self) -> Vec<LogLine> {
-        std::mem::take(&mut self.messages)
     }
 
     fn title(&self) -> String {
@@ -128,7 +107,7 @@ impl JournalFile {
     }
 
     /// Fills a new ledger from the file. For the master.
-    pub fn load(&mut self) -> Result<()> {
+    pub fn load(&mut self, log: Log) -> Result<()> {
         let _lock = self.lock_with_timeout()?;
         let random = RandomState::new().hash_one(wall_micros()) / REGIONS;
         let mut regions = (0..REGIONS).map(|step| (random + step) % (REGIONS - 1) + 1);
@@ -136,21 +115,21 @@ impl JournalFile {
         let free = free.ok_or(Error::other("too many nginx instances share its state file"))?;
         self.ledger.set_identity(random * REGIONS + free);
 
-        if matches!(self.catch_up(), Some(FileFault::Damaged(_))) {
-            self.keep_copy();
+        if matches!(self.catch_up(log), Some(FileFault::Damaged(_))) {
+            self.keep_copy(log);
         }
         self.ledger.resume();
         if self.journal().needs_repair() {
             let folder = folder_of(&self.state.path);
             // A new file's name must last too. Not every file system can sync a folder.
             _ = File::open(folder).and_then(|folder| folder.sync_all());
-            _ = self.log_failure(self.journal().repair());
+            _ = self.log_failure(self.journal().repair(), log);
         }
         Ok(())
     }
 
     /// Saves a damaged file, which may be something else that `state=` named by mistake.
-    fn keep_copy(&mut self) {
+    fn keep_copy(&self, log: Log) {
         let mut name = self.state.path.clone().into_os_string();
         name.push(".damaged");
         _ = std::fs::remove_file(&name);
@@ -158,10 +137,10 @@ impl JournalFile {
         let copied = (File::options().write(true).create_new(true).mode(0o600).open(&name))
             .and_then(|mut copy| std::io::copy(&mut &*self.state.file, &mut copy));
         let name = Text(name.as_bytes());
-        self.messages.push(match copied {
-            Ok(_) => LogLine::Warning(format!("the damaged state file is kept as \"{name}\"")),
-            Err(error) => LogLine::Warning(format!("cannot keep it as \"{name}\": {error}")),
-        });
+        match copied {
+            Ok(_) => log.warn(format_args!("the damaged state file is kept as \"{name}\"")),
+            Err(error) => log.warn(format_args!("cannot keep it as \"{name}\": {error}")),
+        }
     }
 
     /// Shows this worker's progress to other ledgers, and then applies what they wrote before they
@@ -171,7 +150,7 @@ impl JournalFile {
         if self.journal().has_unread()
             && let Ok(_lock) = self.lock_with_timeout()
         {
-            self.catch_up();
+            self.catch_up(Log::main());
         }
     }
 
@@ -187,35 +166,35 @@ impl JournalFile {
     }
 
     /// Takes the writer's lock, and brings the ledger up to date with the file.
-    pub fn lock(&mut self) -> Result<WriterLock> {
+    pub fn lock(&self) -> Result<WriterLock> {
         locks::take(&self.state.file, WRITER)?;
         let lock = WriterLock(Arc::clone(&self.state.file));
-        self.catch_up();
+        self.catch_up(Log::main());
         Ok(lock)
     }
 
-    fn catch_up(&mut self) -> Option<FileFault> {
+    fn catch_up(&self, log: Log) -> Option<FileFault> {
         let fault = self.journal().catch_up(wall_micros())?;
         let title = self.title();
-        self.messages.push(match fault {
-            FileFault::Torn(bytes) => LogLine::Warning(format!(
+        match fault {
+            FileFault::Torn(bytes) => log.warn(format_args!(
                 "{title} ended in {bytes} bytes of an unfinished write, which were dropped"
             )),
-            FileFault::Damaged(at) => LogLine::Error(format!(
+            FileFault::Damaged(at) => log.error(format_args!(
                 "{title} is damaged at offset {at}, so everything in the zone has been purged"
             )),
-        });
+        }
         Some(fault)
     }
 
     /// Passes a write's result on, and logs when writes begin to fail and when they work again.
-    pub fn log_failure<T>(&mut self, outcome: Result<T>) -> Result<T> {
+    pub fn log_failure<T>(&mut self, outcome: Result<T>, log: Log) -> Result<T> {
         if std::mem::replace(&mut self.is_failing, outcome.is_err()) != outcome.is_err() {
             let title = self.title();
-            self.messages.push(match &outcome {
-                Ok(_) => LogLine::Notice(format!("{title} can be written again")),
-                Err(error) => LogLine::Error(format!("cannot write {title}: {error}")),
-            });
+            match &outcome {
+                Ok(_) => log.notice(format_args!("{title} can be written again")),
+                Err(error) => log.error(format_args!("cannot write {title}: {error}")),
+            }
         }
         outcome
     }

@@ -13,7 +13,7 @@ use super::counters::PurgeCounters;
 use super::follower;
 use super::journal_client::JournalClient;
 use super::publisher::{Publisher, StreamConf};
-use super::state_file::{self, JournalFile, StateFile};
+use super::state_file::{JournalFile, StateFile};
 use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::core::process;
 use crate::nginx::core::shared::Contents;
@@ -91,9 +91,8 @@ impl RevisionZone {
         self.ledger.get_or_init(|| Ledger::new(words, clustered));
         let wanted = contents == Contents::Fresh && !process::is_checking();
         let Some(mut file) = self.file().filter(|_| wanted) else { return Ok(()) };
-        let loaded = file.load();
-        state_file::log(log, file.take_messages());
-        loaded.map_err(|error| format!("cannot load revision zone \"{}\": {error}", self.name))
+        file.load(log)
+            .map_err(|error| format!("cannot load revision zone \"{}\": {error}", self.name))
     }
 
     /// Runs in each worker, before it takes a request.
