@@ -64,8 +64,8 @@ UPSTREAMS = (
     Feature("force_ranges", 0.1, cache="@KIND@_force_ranges on;"),
     Feature("hide_header", cache="@KIND@_hide_header X-Origin; @KIND@_pass_header X-Accel-Expires;"),
     Feature("body_in_file", 0.1, "body", server="client_body_in_file_only clean;"),
-    # Stock `slice` waits for ever for a body that it has already passed on.
-    Feature("body_unbuffered", 0.15, "body", excludes=("slice",), cache="@KIND@_request_buffering off;"),
+    # Stock `slice` waits for ever for a body that it has already passed on, and SCGI gives it a length of 0.
+    Feature("body_unbuffered", 0.15, "body", excludes=("slice", "scgi"), cache="@KIND@_request_buffering off;"),
 )
 
 CACHING = (
@@ -73,7 +73,8 @@ CACHING = (
     Feature("revalidate", 0.3, cache="@KIND@_cache_revalidate on;"),
     Feature("use_stale", 0.2, "stale", cache=STALE),
     Feature("background_update", 0.2, "stale", cache=f"{STALE} @KIND@_cache_background_update on;"),
-    Feature("cache_errors", cache="@KIND@_cache_valid 302 404 1h;"),
+    # An intercepted error is cached without a file, so stock nginx has no stand-in for its purge.
+    Feature("cache_errors", excludes=("errors",), cache="@KIND@_cache_valid 302 404 1h;"),
     Feature("cache_post", 0.2, cache="@KIND@_cache_methods POST;", key="$request_method"),
     Feature("bypass", cache="@KIND@_cache_bypass $arg_fresh; @KIND@_no_cache $arg_private;"),
     Feature("aio_threads", 0.2, "aio", http="aio threads; aio_write on;"),

@@ -45,7 +45,7 @@ def view(exchange: Exchange, case: Case) -> View:
     if exchange.request.http2 or "content-length" not in headers:
         volatile |= {"body_bytes_sent", "bytes_sent", "gzip_ratio"}
     if "http2_origin" in case.traits or exchange.episode.route == "grpc":
-        volatile |= {"upstream_bytes_received", "upstream_bytes_sent"}
+        volatile |= {"upstream_bytes_received", "upstream_bytes_sent", "upstream_response_length"}
     for name, value in exchange.variables.items():
         seen[f"variable {name}"] = re.sub(r"\w+", "0", value) if name in volatile else value
     # Request ids are random, so only which of them are equal is compared.
