@@ -4,23 +4,23 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use cache_director::policy::balance::{Condition, Identity, Layout, Rules, State};
+use cache_director::policy::balancer::{PeerIdentity, PeerLayout, PeerState, PeerStatus, Rules};
 use cache_director::policy::placement::KeyHash;
 
 const ROUNDS: usize = 7;
 
-fn layout(count: usize, weights: usize) -> Layout {
+fn layout(count: usize, weights: usize) -> PeerLayout {
     let names: Vec<_> = (0..count).map(|it| format!("cache{it}.example:8081")).collect();
-    let peers = names.iter().enumerate().map(|(index, name)| Identity {
+    let peers = names.iter().enumerate().map(|(index, name)| PeerIdentity {
         server: name.as_bytes(),
         address: name.as_bytes(),
         weight: 1 + (index % weights) as u32,
     });
-    Layout::new(&peers.collect::<Vec<_>>())
+    PeerLayout::new(&peers.collect::<Vec<_>>())
 }
 
 /// The fastest round's nanoseconds for one choice.
-fn measure(layout: &Layout, rules: Rules, condition: impl Fn(usize) -> Condition) -> f64 {
+fn measure(layout: &PeerLayout, rules: Rules, condition: impl Fn(usize) -> PeerStatus) -> f64 {
     let conditions: Vec<_> = (0..layout.shares().len()).map(condition).collect();
     let count = (2_000_000 / conditions.len()).min(50_000);
     let keys: Vec<_> = (0..count).map(|it| format!("example.com/img/{it}.jpg")).collect();
@@ -36,9 +36,11 @@ fn measure(layout: &Layout, rules: Rules, condition: impl Fn(usize) -> Condition
 
 fn main() {
     let (plain, bounded) = (Rules::default(), Rules { bound: Some(125), rampup: 0 });
-    let up = |_| Condition { state: State::Up, active: 4 };
-    let tenth_failed =
-        |it| Condition { state: if it % 10 == 0 { State::Failed } else { State::Up }, active: 4 };
+    let up = |_| PeerStatus { state: PeerState::Up, active: 4 };
+    let tenth_failed = |it| PeerStatus {
+        state: if it % 10 == 0 { PeerState::Failed } else { PeerState::Up },
+        active: 4,
+    };
 
     println!("| peers | equal weights, ns | four weights | `bound=125` | a tenth failed |");
     println!("|--:|--:|--:|--:|--:|");

@@ -3,7 +3,9 @@
 
 use std::collections::{HashSet, VecDeque};
 
-use cache_director::policy::balance::{Condition, Identity, Layout, Route, Rules, State};
+use cache_director::policy::balancer::{
+    PeerIdentity, PeerLayout, PeerState, PeerStatus, Route, Rules,
+};
 use cache_director::policy::placement::{KeyHash, mix};
 
 const KEYS_PER_NODE: usize = 10_000;
@@ -12,11 +14,11 @@ const REQUESTS: usize = 1_000_000;
 /// The key of rank `r` is asked for in proportion to `r` to the minus this.
 const ZIPF: f64 = 0.9;
 
-fn layout(nodes: usize) -> Layout {
+fn layout(nodes: usize) -> PeerLayout {
     let names: Vec<_> = (0..nodes).map(|it| format!("cache{it}.example:8081")).collect();
     let peers = names.iter().map(|it| it.as_bytes());
-    Layout::new(
-        &peers.map(|it| Identity { server: it, address: it, weight: 1 }).collect::<Vec<_>>(),
+    PeerLayout::new(
+        &peers.map(|it| PeerIdentity { server: it, address: it, weight: 1 }).collect::<Vec<_>>(),
     )
 }
 
@@ -76,7 +78,7 @@ fn traffic(requests: &[KeyHash], nodes: usize, bound: Option<u32>, concurrency: 
     let (mut active, mut served) = (vec![0; nodes], vec![0; nodes]);
     let (mut open, mut copies, mut spills) = (VecDeque::new(), HashSet::new(), 0);
     for &key in requests {
-        let condition = |it: usize| Condition { state: State::Up, active: active[it] };
+        let condition = |it: usize| PeerStatus { state: PeerState::Up, active: active[it] };
         let choice = rules.choose(&cluster, key, condition).expect("a node");
         active[choice.peer] += 1;
         served[choice.peer] += 1;

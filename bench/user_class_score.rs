@@ -33,7 +33,7 @@ fn main() -> ExitCode {
 }
 
 fn score(name: &str, text: &[u8], are_bots: bool, list_mistakes: bool) {
-    let is_bot = |agent: &[u8]| BuiltIn::get().judge(agent) != Agent::Human;
+    let is_bot = |agent: &[u8]| BuiltIn::get().classify(agent) != Agent::Human;
     let agents =
         text.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).filter(|it| !it.is_empty());
     let (tuning, held_out): (Vec<_>, Vec<_>) = agents.partition(|it| crc32fast::hash(it) % 4 != 3);

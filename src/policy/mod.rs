@@ -2,9 +2,9 @@
 
 #![forbid(unsafe_code)]
 
-pub mod balance;
+pub mod balancer;
+pub mod disks;
 pub mod fanout;
-pub mod health;
 pub mod ledger;
 pub mod placement;
 pub mod purge;
@@ -14,6 +14,8 @@ pub mod series;
 pub mod slice;
 pub mod status;
 pub mod user_class;
+
+pub use disks::health;
 
 /// Property test settings with a fixed seed, so that a failure repeats.
 #[cfg(test)]

@@ -3,33 +3,33 @@
 #![no_main]
 
 use cache_director::policy::redis::decode::Token;
-use cache_director::policy::series::answer::Answer;
+use cache_director::policy::series::reply::ReplyBuilder;
 use cache_director::policy::series::block::Block;
-use cache_director::policy::series::builder::{Builder, Limits};
+use cache_director::policy::series::builder::{BlockBuilder, Limits};
 use cache_director::policy::series::field::{Field, Function};
 use cache_director::policy::series::member::{is_json, read_numbers, second_of};
-use cache_director::policy::series::query::Query;
-use cache_director::policy::series::span::{Span, Unit};
+use cache_director::policy::series::query::SeriesQuery;
+use cache_director::policy::series::span::{TimeSpan, Unit};
 use cache_director_fuzz::cut;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-const SPAN: Span = Span { start: 0, length: 600 };
+const SPAN: TimeSpan = TimeSpan { start: 0, length: 600 };
 
 fn reply(members: &[(&[u8], &[u8])], fields: &[Field], step: u64) -> Option<Vec<u8>> {
     let fields_of_block = (step > 1).then_some(fields);
-    let mut builder = Builder::new(SPAN, Unit::Seconds, fields_of_block, Limits::of(SPAN));
+    let mut builder = BlockBuilder::new(SPAN, Unit::Seconds, fields_of_block, Limits::of(SPAN));
     builder.token(Token::Array(2 * members.len()));
     for (score, member) in members {
         builder.token(Token::Text(member));
         builder.token(Token::Text(score));
     }
     let words = builder.finish(0).ok()?;
-    let (mut answer, mut out) = (Answer::new(Query { from: 0, to: 599, step }, fields), Vec::new());
-    while answer.next().is_some() {
-        answer.take(&Block::own(SPAN, &words).unwrap(), 50, &mut out);
+    let (mut reply, mut out) = (ReplyBuilder::new(SeriesQuery { from: 0, to: 599, step }, fields), Vec::new());
+    while reply.next().is_some() {
+        reply.take(&Block::own(SPAN, &words).unwrap(), 50, &mut out);
     }
-    answer.finish(&mut out);
+    reply.finish(&mut out);
     Some(out)
 }
 

@@ -2,14 +2,14 @@
 
 #![no_main]
 
-use cache_director::policy::series::query::{MAX_STEP, MAX_TIME, Query};
+use cache_director::policy::series::query::{MAX_STEP, MAX_TIME, SeriesQuery};
 use cache_director_fuzz::{cut, number};
 
 const NOW: u64 = 1_800_000_000;
 const MAX_RANGE: u64 = 604_800;
 
 libfuzzer_sys::fuzz_target!(|args: &[u8]| {
-    let Ok(query @ Query { from, to, step }) = Query::parse(args, NOW, MAX_RANGE) else { return };
+    let Ok(query @ SeriesQuery { from, to, step }) = SeriesQuery::parse(args, NOW, MAX_RANGE) else { return };
     assert!(from <= to && to <= MAX_TIME && to - from <= MAX_RANGE);
     assert!((1..=MAX_STEP).contains(&step));
 
@@ -20,5 +20,5 @@ libfuzzer_sys::fuzz_target!(|args: &[u8]| {
         assert!(given == [Some(value)] || given.is_empty() && value == default);
     }
     let written = format!("step={step}&to={to}&from={from}");
-    assert_eq!(Query::parse(written.as_bytes(), 0, MAX_RANGE), Ok(query));
+    assert_eq!(SeriesQuery::parse(written.as_bytes(), 0, MAX_RANGE), Ok(query));
 });

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use cache_director::policy::status::query::{Format, Query, Url, names_html};
+use cache_director::policy::status::query::{Format, StatusQuery, Url, names_html};
 use cache_director_fuzz::contains;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
@@ -10,17 +10,17 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     assert!(!names_html(input) || contains(&input.to_ascii_lowercase(), b"text/html"));
     assert!(names_html(&[input, b", text/html"].concat()));
 
-    match Query::parse(input, false) {
-        Ok(Query::Explain { subject, offset }) => {
+    match StatusQuery::parse(input, false) {
+        Ok(StatusQuery::Explain { subject, offset }) => {
             assert!(!subject.is_empty() && offset < 1 << 62);
             let encoded = percent_encode(&subject, NON_ALPHANUMERIC);
             let written = format!("explain={encoded}&offset={offset}");
             assert_eq!(
-                Query::parse(written.as_bytes(), true),
-                Ok(Query::Explain { subject, offset })
+                StatusQuery::parse(written.as_bytes(), true),
+                Ok(StatusQuery::Explain { subject, offset })
             );
         }
-        Ok(Query::Report(format)) => assert!(format == Format::Json || contains(input, b"format=")),
+        Ok(StatusQuery::Report(format)) => assert!(format == Format::Json || contains(input, b"format=")),
         Err(_) => {}
     }
 
@@ -32,7 +32,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
                 .all(|byte| byte.is_ascii_alphanumeric() || b"-._:[]".contains(byte))
         );
         assert!(!url.host.is_empty() && url.authority.to_ascii_lowercase().starts_with(&url.host));
-        let pasted = Query::parse(&[b"explain=", input].concat(), true);
-        assert_eq!(pasted, Ok(Query::Explain { subject: input.into(), offset: 0 }));
+        let pasted = StatusQuery::parse(&[b"explain=", input].concat(), true);
+        assert_eq!(pasted, Ok(StatusQuery::Explain { subject: input.into(), offset: 0 }));
     }
 });

@@ -4,7 +4,7 @@
 
 use cache_director::policy::status::exposition::Exposition;
 use cache_director::policy::status::head::Head;
-use cache_director::policy::status::member::Member;
+use cache_director::policy::status::member::StatusMember;
 use cache_director_fuzz::contains;
 use sfv::{Item, Parser};
 
@@ -16,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|text: &[u8]| {
     let head = [b"HTTP/1.1 206 OK\r\nETag: 1\r\n", text].concat();
     assert_eq!((Head(&head).status(), Head(&head).first("etag")), (Some(206), Some(&b"1"[..])));
 
-    let mut member = Member::default();
+    let mut member = StatusMember::default();
     member.add_detail("disk", text);
     let item: Item = Parser::new(&member.serialize(text)).parse().unwrap();
     assert!(item.params.keys().map(|key| key.as_str()).eq(["hit", "detail"]));

@@ -4,19 +4,19 @@
 
 use std::cell::RefCell;
 
-use cache_director::policy::user_class::{Agent, Memo, judge};
+use cache_director::policy::user_class::{Agent, AgentCache, classify};
 use cache_director_fuzz::contains;
 
 thread_local! {
-    static MEMO: RefCell<Memo<Agent<'static>>> = RefCell::default();
+    static MEMO: RefCell<AgentCache<Agent<'static>>> = RefCell::default();
 }
 
 libfuzzer_sys::fuzz_target!(|agent: &[u8]| {
-    let verdict = judge(agent, None, None);
-    assert_eq!(judge(&agent.to_ascii_uppercase(), None, None), verdict);
-    assert_eq!(MEMO.with_borrow_mut(|memo| memo.recall(0, agent, || verdict)), verdict);
+    let verdict = classify(agent, None, None);
+    assert_eq!(classify(&agent.to_ascii_uppercase(), None, None), verdict);
+    assert_eq!(MEMO.with_borrow_mut(|agent_cache| agent_cache.get_or_classify(0, agent, || verdict)), verdict);
     if let Agent::Bot(name) = verdict {
         assert!(contains(&agent.to_ascii_lowercase(), name.to_ascii_lowercase().as_bytes()));
     }
-    assert_ne!(judge(&[agent, b" Googlebot/2.1"].concat(), None, None), Agent::Human);
+    assert_ne!(classify(&[agent, b" Googlebot/2.1"].concat(), None, None), Agent::Human);
 });

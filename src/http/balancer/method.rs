@@ -1,4 +1,7 @@
-//! The choice of a peer for each try, and the counts that it leaves.
+//! The balancing method behind `consistent_hash`.
+//!
+//! It turns nginx's counts for each peer into the states that `policy::balancer` chooses by,
+//! remembers which peers a request has tried, and counts each choice for the status location.
 
 use std::cell::OnceCell;
 use std::collections::HashSet;
@@ -6,70 +9,77 @@ use std::collections::HashSet;
 use smallvec::SmallVec;
 
 use super::Balancer;
+use crate::nginx::core::clock;
 use crate::nginx::core::conf::SourcePos;
-use crate::nginx::core::process;
 use crate::nginx::core::shared::Counters;
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::upstream::{Method, Peer, Tier, Upstream};
 use crate::nginx::{Conf, ConfResult, Log, Request, Result, Text, debug};
-use crate::policy::balance::{Choice, Condition, Identity, Layout, Route, Rules, State};
+use crate::policy::balancer::{
+    ChosenPeer, PeerIdentity, PeerLayout, PeerState, PeerStatus, Route, Rules,
+};
 use crate::policy::placement::KeyHash;
 
-/// A peer's start_time is the time at which it returned, or one of these.
+/// A peer's `start_time` is the monotonic time at which it began to ramp up, or one of these: no
+/// worker has seen the peer yet, or it has had its keys from the start.
 const UNSEEN: u64 = 0;
-const SETTLED: u64 = 1;
+const NO_RAMP: u64 = 1;
 
 pub struct ConsistentHash {
     pub key: ComplexValue,
     pub rules: Rules,
     pub place: SourcePos,
-    pub tally: OnceCell<Tally>,
-    /// Addresses that DNS gives until then are the first ones, and need no ramp.
+    pub route_counters: OnceCell<RouteCounters>,
+    /// Until this monotonic time, addresses that `resolve` finds belong to the initial set, and do
+    /// not ramp up.
     first_answers_until: u64,
 }
 
+/// What is precomputed from one list of peers.
 pub struct Table {
-    pub layout: Layout,
+    pub layout: PeerLayout,
     /// For each peer, a number that stays the same when `resolve` changes the list.
     ids: Vec<u64>,
-    /// For each peer, its server's place in the tally.
+    /// For each peer, the row of its server in `RouteCounters`.
     pub rows: Vec<Option<usize>>,
 }
 
+/// What a request remembers from one try to the next.
 pub struct Tries {
     key: KeyHash,
-    /// Sorted.
+    /// The `Table::ids` of the peers that have been tried, sorted.
     tried: SmallVec<[u64; 2]>,
     route: Route,
 }
 
 impl ConsistentHash {
     pub fn new(key: ComplexValue, rules: Rules, place: SourcePos) -> Self {
-        let first_answers_until = process::monotonic_millis() + rules.rampup.clamp(2_000, 30_000);
-        Self { key, rules, place, tally: OnceCell::new(), first_answers_until }
+        let first_answers_until = clock::monotonic_millis() + rules.rampup.clamp(2_000, 30_000);
+        Self { key, rules, place, route_counters: OnceCell::new(), first_answers_until }
     }
 
     /// What a peer can do for a request that `sticky` does not bind to it.
     #[inline]
-    pub fn state(&self, tier: &Tier<Table>, index: usize) -> State {
+    pub fn state(&self, tier: &Tier<Table>, index: usize) -> PeerState {
         let peer = &tier.peers[index];
-        if peer.is_draining() { State::Down } else { self.sticky_state(tier, peer) }
+        if peer.is_draining() { PeerState::Down } else { self.sticky_state(tier, peer) }
     }
 
+    /// What a peer can do for a request that `sticky` binds to it, which `drain` does not stop.
     #[inline]
-    fn sticky_state(&self, tier: &Tier<Table>, peer: &Peer) -> State {
+    fn sticky_state(&self, tier: &Tier<Table>, peer: &Peer) -> PeerState {
         let has_failed = peer.has_failed() && !tier.is_single;
         if peer.is_down() {
-            State::Down
+            PeerState::Down
         } else if has_failed && !peer.is_due_for_test() {
-            State::Failed
+            PeerState::Failed
         } else if peer.is_full() {
-            State::Full
-        } else if has_failed || peer.start_time() <= SETTLED {
-            State::Up
+            PeerState::Full
+        } else if has_failed || peer.start_time() <= NO_RAMP {
+            PeerState::Up
         } else {
-            let since = process::monotonic_millis().saturating_sub(peer.start_time());
-            if since < self.rules.rampup { State::Returned(since) } else { State::Up }
+            self.rules
+                .state_since_return(clock::monotonic_millis().saturating_sub(peer.start_time()))
         }
     }
 }
@@ -80,29 +90,34 @@ impl Method for ConsistentHash {
     type Tries = Tries;
 
     fn build_table(&self, peers: &[Peer], is_backup: bool) -> Table {
-        let now = process::monotonic_millis();
+        let now = clock::monotonic_millis();
         for peer in peers.iter().filter(|peer| peer.start_time() == UNSEEN) {
             let is_newcomer = peer.resolved_from().is_some() && now > self.first_answers_until;
-            peer.set_start_time(if is_newcomer { now } else { SETTLED });
+            peer.set_start_time(if is_newcomer { now } else { NO_RAMP });
         }
 
         let identities: Vec<_> = peers
             .iter()
-            .map(|it| Identity { server: it.server(), address: it.address(), weight: it.weight() })
+            .map(|it| PeerIdentity {
+                server: it.server(),
+                address: it.address(),
+                weight: it.weight(),
+            })
             .collect();
         // A server that is listed twice is tried twice.
         let mut taken = HashSet::new();
-        let ids = identities.iter().map(|Identity { server, address, .. }| {
+        let ids = identities.iter().map(|PeerIdentity { server, address, .. }| {
             let mut id = KeyHash::of(&[server, &[is_backup.into()][..], address].concat()).0;
             while !taken.insert(id) {
                 id = id.wrapping_add(1);
             }
             id
         });
-        let row =
-            |peer: &Peer| self.tally.get()?.row(peer.resolved_from().unwrap_or(peer.server()));
+        let row = |peer: &Peer| {
+            self.route_counters.get()?.row(peer.resolved_from().unwrap_or(peer.server()))
+        };
         Table {
-            layout: Layout::new(&identities),
+            layout: PeerLayout::new(&identities),
             ids: ids.collect(),
             rows: peers.iter().map(row).collect(),
         }
@@ -117,45 +132,45 @@ impl Method for ConsistentHash {
         let Table { layout, ids, rows } = tier.table;
         let tried = if tier.is_single { &[] } else { tries.tried.as_slice() };
         let is_tried = |index: usize| !tried.is_empty() && tried.binary_search(&ids[index]).is_ok();
-        let condition = |index| Condition {
-            state: if is_tried(index) { State::Failed } else { self.state(tier, index) },
+        let condition = |index| PeerStatus {
+            state: if is_tried(index) { PeerState::Failed } else { self.state(tier, index) },
             active: tier.peers[index].active(),
         };
         let is_free =
             |&it: &usize| !is_tried(it) && self.sticky_state(tier, &tier.peers[it]).is_usable();
         let choice = match tier.sticky.filter(is_free) {
-            Some(peer) => Ok(Choice { peer, route: Route::Home }),
+            Some(peer) => Ok(ChosenPeer { peer, route: Route::Home }),
             None => self.rules.choose(layout, tries.key, condition),
         };
 
         let so_far = if tier.is_backup { tries.route } else { Route::Home };
         tries.route = so_far.max(choice.map_or_else(|route| route, |choice| choice.route));
-        let Ok(Choice { peer, .. }) = choice else {
+        let Ok(ChosenPeer { peer, .. }) = choice else {
             debug!(log, "no {} peer is usable", if tier.is_backup { "backup" } else { "primary" });
             return None;
         };
         let (address, route) = (tier.peers[peer].address(), tries.route);
         debug!(log, "peer chosen: {}, {}", Text(address), route.reason());
         tries.tried.insert(tries.tried.partition_point(|&id| id < ids[peer]), ids[peer]);
-        if let Some((tally, row)) = self.tally.get().zip(rows[peer]) {
-            tally.counters.add(Tally::index(row, tries.route), 1);
+        if let Some((route_counters, row)) = self.route_counters.get().zip(rows[peer]) {
+            route_counters.counters.add(RouteCounters::index(row, tries.route), 1);
         }
         Some(peer)
     }
 
     fn recovered(&self, peer: &Peer) {
-        peer.set_start_time(process::monotonic_millis());
+        peer.set_start_time(clock::monotonic_millis());
     }
 }
 
-/// Requests by route, for each name on a `server` line: addresses may come and go.
-pub struct Tally {
-    /// Sorted.
+/// Tries by `Route`, with a row for each name on a `server` line, since addresses come and go.
+pub struct RouteCounters {
+    /// The name of each row, sorted.
     pub servers: Vec<Vec<u8>>,
     counters: Counters,
 }
 
-impl Tally {
+impl RouteCounters {
     const ROUTES: usize = Route::Spill as usize + 1;
 
     pub fn new(conf: &mut Conf, upstream: Upstream) -> ConfResult<Self> {

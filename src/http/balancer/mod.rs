@@ -1,16 +1,18 @@
-//! `consistent_hash`: an upstream's peers are tried in the order that the key gives them.
+//! `consistent_hash`: an upstream's peers are tried in the order that the request's key gives them.
+//!
+//! `config` reads the directive, `method` chooses a peer for each try by the rules in
+//! `policy::balancer`, and `report` describes the upstreams for the status location.
 
+mod config;
 mod method;
 pub mod report;
 
 use std::time::Duration;
 
-use self::method::{ConsistentHash, Tally};
-use crate::nginx::core::parameters::parse_last_wins;
+use self::method::ConsistentHash;
 use crate::nginx::event::timer;
 use crate::nginx::upstream::BalancedUpstream;
-use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Text};
-use crate::policy::balance::Rules;
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
 
 /// How often an idle worker looks for addresses that `resolve` has added.
 const NEWCOMER_INTERVAL: Duration = Duration::from_millis(500);
@@ -24,21 +26,11 @@ impl Feature for Balancer {
     type State = ();
 
     const DIRECTIVES: &'static [Directive] =
-        &[Directive::new(c"consistent_hash", Context::Upstream, read_method).arguments(1, 3)];
+        &[Directive::new(c"consistent_hash", Context::Upstream, config::read_method)
+            .arguments(1, 3)];
 
     fn parsed(conf: &mut Conf) -> ConfResult {
-        for balanced in conf.main::<Self>().clone() {
-            if balanced.is_replaced() {
-                let name = Text(balanced.upstream.name());
-                return Err(balanced.method.place.error(format!(
-                    "upstream \"{name}\" has another balancing method after \"consistent_hash\", \
-                     keep one of them"
-                )));
-            }
-            let tally = Tally::new(conf, balanced.upstream)?;
-            balanced.method.tally.get_or_init(|| tally);
-        }
-        Ok(())
+        config::complete(conf)
     }
 
     fn start_worker(main: &'static Self::Main) {
@@ -48,30 +40,4 @@ impl Feature for Balancer {
             }
         }
     }
-}
-
-fn read_method(conf: &mut Conf) -> ConfResult {
-    let is_set = conf.server::<Balancer>().is_some();
-    conf.once(is_set)?;
-    let words = conf.arguments();
-    let usage = "bound=PERCENT or rampup=TIME";
-    let [bound, rampup] = parse_last_wins(&words[1..], ["bound=", "rampup="], usage)?;
-    let rules = Rules {
-        bound: bound.map(|it| it.number("bound", 100..=100_000)).transpose()?.map(|n| n as u32),
-        rampup: rampup.map_or(Ok(Duration::ZERO), |it| it.duration("rampup"))?.as_millis() as u64,
-    };
-    let key = words[0];
-    if key.value_of("bound").or(key.value_of("rampup")).is_some() {
-        return Err(key.invalid("key", "a key such as $uri before the parameters"));
-    }
-
-    let method = ConsistentHash::new(conf.complex_value(key)?, rules, conf.position());
-    let balanced = conf.set_method(method)?.ok_or_else(|| {
-        String::from(
-            "\"consistent_hash\" follows \"keepalive\", \"sticky\" or another balancing method, \
-             make it the block's first directive and its only method",
-        )
-    })?;
-    conf.main::<Balancer>().push(balanced);
-    Ok(())
 }

@@ -8,7 +8,7 @@ use super::Balancer;
 use super::method::{ConsistentHash, Table};
 use crate::nginx::upstream::{BalancedUpstream, Tier};
 use crate::nginx::{Request, Result, Text};
-use crate::policy::balance::{Route, State};
+use crate::policy::balancer::{PeerState, Route};
 use crate::policy::placement::KeyHash;
 
 #[derive(Serialize)]
@@ -59,10 +59,10 @@ pub fn report(request: &Request) -> Vec<UpstreamReport> {
 
 fn report_upstream(balanced: &BalancedUpstream<ConsistentHash>) -> Option<UpstreamReport> {
     let method = &balanced.method;
-    let tally = method.tally.get()?;
-    let servers = tally.servers.iter().enumerate().map(|(row, name)| {
-        let [home, failovers, spills] =
-            [Route::Home, Route::Failover, Route::Spill].map(|route| tally.total(row, route));
+    let route_counters = method.route_counters.get()?;
+    let servers = route_counters.servers.iter().enumerate().map(|(row, name)| {
+        let [home, failovers, spills] = [Route::Home, Route::Failover, Route::Spill]
+            .map(|route| route_counters.total(row, route));
         let (name, requests) = (Text(name).to_string(), home + failovers + spills);
         ServerReport { name, requests, failovers, spills, peers: Vec::new() }
     });
@@ -113,12 +113,12 @@ fn report_peer(method: &ConsistentHash, tier: &Tier<Table>, index: usize) -> Pee
         server: Text(peer.server()).to_string(),
         address: Text(peer.address()).to_string(),
         state: match method.state(tier, index) {
-            State::Up if peer.has_failed() && !tier.is_single => "failed",
-            State::Up => "up",
-            State::Returned(_) => "ramping",
-            State::Full => "full",
-            State::Failed => "failed",
-            State::Down => "down",
+            PeerState::Up if peer.has_failed() && !tier.is_single => "failed",
+            PeerState::Up => "up",
+            PeerState::Returned(_) => "ramping",
+            PeerState::Full => "full",
+            PeerState::Failed => "failed",
+            PeerState::Down => "down",
         },
         weight: peer.weight(),
         backup: tier.is_backup,

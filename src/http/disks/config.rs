@@ -1,17 +1,20 @@
-//! Reading and checking `cache_disks` and `cache_disk_select`.
+//! Reads `cache_disks` and `cache_disk_select`.
+//!
+//! Pools, cache zones and the directives that use them may stand in any order, so names are
+//! resolved only once the whole `http` block has been read.
 
 use std::cell::OnceCell;
 use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
-use super::{Count, Disk, Disks, MAX_DISKS, Pool, ProbeSettings, Selection, probe};
+use super::{Count, Disk, DiskPool, Disks, MAX_DISKS, ProbeSettings, Selection, probe};
 use crate::nginx::cache::Zone;
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::parameters::parse_last_wins;
 use crate::nginx::core::shared::Contents;
 use crate::nginx::core::{clock, process};
 use crate::nginx::{Conf, ConfResult};
-use crate::policy::health::{self, Condition, Health};
+use crate::policy::disks::health::{self, Condition, Health};
 use crate::policy::placement::{MAX_WEIGHT, Member};
 
 const DEFAULT_PROBE: ProbeSettings = ProbeSettings {
@@ -45,7 +48,8 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
     }
 
     let members = disks.iter().map(|disk| Member::new(disk.name.0, disk.weight)).collect();
-    let pool = conf.keep(Pool { name, disks, members, probe: probe.unwrap_or(DEFAULT_PROBE) })?;
+    let pool =
+        conf.keep(DiskPool { name, disks, members, probe: probe.unwrap_or(DEFAULT_PROBE) })?;
     conf.main::<Disks>().pools.push(pool);
     Ok(())
 }
@@ -53,7 +57,7 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
 fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<Disk> {
     let arguments = conf.arguments();
     let Some((&name, parameters)) = arguments.split_first() else {
-        return Err("\"disk\" names no zone, use \"disk ZONE;\"".to_owned().into());
+        return Err("\"disk\" names no zone, use \"disk ZONE;\"".into());
     };
     if others.iter().any(|disk| disk.name.0 == name.0) {
         return Err(format!("duplicate disk \"{name}\", list it once and give it a weight").into());
@@ -123,14 +127,14 @@ pub(super) fn read_selection(conf: &mut Conf) -> ConfResult {
             let (place, key) = (conf.position(), conf.complex_value(key)?);
             Some(conf.keep(Selection { pool_name, place, pool: OnceCell::new(), key })?)
         }
-        _ => return Err("a key is missing, use \"cache_disk_select POOL KEY\"".to_owned().into()),
+        _ => return Err("a key is missing, use \"cache_disk_select POOL KEY\"".into()),
     };
     conf.main::<Disks>().selections.extend(selection);
     conf.location::<Disks>().selection = Some(selection);
     Ok(())
 }
 
-/// Ties disks to zones and selections to pools, which may be declared in any order.
+/// Finds each disk's cache zone and each `cache_disk_select`'s pool.
 pub(super) fn resolve(conf: &mut Conf) -> ConfResult {
     let pools = conf.main::<Disks>().pools.clone();
     let zones = conf.cache_zones();
@@ -182,7 +186,7 @@ fn resolve_disk(conf: &Conf, disk: &Disk, zones: &[Zone]) -> ConfResult {
     Ok(())
 }
 
-/// A path without links or dots, though its end need not exist yet.
+/// Resolves symbolic links and `..`, like `realpath`, in a path whose end need not exist yet.
 fn real(path: &Path) -> PathBuf {
     let mut real = std::env::current_dir().unwrap_or_default();
     for part in path.components() {

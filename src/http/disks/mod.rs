@@ -1,4 +1,8 @@
 //! A cache spread over disks: `cache_disks`, `cache_disk_select` and `$cache_zone`.
+//!
+//! Each disk is an ordinary `proxy_cache_path` zone. `config` groups them into pools, `select`
+//! chooses a request's disk and fails over to the next, `probe` watches their health from threads,
+//! and `report` describes them for the status location.
 
 mod config;
 mod probe;
@@ -16,7 +20,7 @@ use crate::nginx::core::process;
 use crate::nginx::core::shared::{Counters, Shared};
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
-use crate::policy::health::Health;
+use crate::policy::disks::health::Health;
 use crate::policy::placement::Member;
 
 const MAX_DISKS: usize = 256;
@@ -25,7 +29,7 @@ pub struct Disks;
 
 #[derive(Default)]
 pub struct Main {
-    pools: Vec<&'static Pool>,
+    pools: Vec<&'static DiskPool>,
     selections: Vec<&'static Selection>,
 }
 
@@ -35,21 +39,25 @@ pub struct Location {
     selection: Option<Option<&'static Selection>>,
 }
 
-struct Pool {
+use DiskPool as Pool;
+
+/// One `cache_disks` block.
+struct DiskPool {
     name: Arg,
     disks: Vec<Disk>,
-    /// The disks, as placement sees them.
+    /// The same disks in the same order, as members of the placement function.
     members: Vec<Member>,
     probe: ProbeSettings,
 }
 
+/// One `disk` line.
 struct Disk {
     name: Arg,
     place: SourcePos,
     weight: u32,
     ready: Option<PathBuf>,
     down: bool,
-    /// Found once the whole configuration has been read.
+    /// Set once the whole configuration has been read.
     zone: OnceCell<Zone>,
     health: &'static Shared,
     counters: Counters,
@@ -68,7 +76,7 @@ struct ProbeSettings {
 struct Selection {
     pool_name: Arg,
     place: SourcePos,
-    pool: OnceCell<&'static Pool>,
+    pool: OnceCell<&'static DiskPool>,
     key: ComplexValue,
 }
 

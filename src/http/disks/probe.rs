@@ -4,22 +4,22 @@
 //! rely on its event loop, which a hung disk may be holding up too.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::thread::sleep;
 use std::time::Instant;
 
-use super::{Pool, ProbeSettings};
+use super::{DiskPool, ProbeSettings};
 use crate::nginx::Log;
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::{clock, process};
 use crate::nginx::event::thread;
 use crate::os;
-use crate::policy::health::{Condition, Health, Verdicts};
+use crate::policy::disks::health::{Condition, Health, ProbeHistory};
 
-/// What a probe writes: one block, unless a full disk has to show more room.
+/// The bytes that a probe writes, unless a full disk has to show that it has more room again.
 const BLOCK: u64 = 4096;
 
 struct Probe {
@@ -36,7 +36,7 @@ pub(super) fn label(pool: Arg, disk: Arg) -> String {
     format!("cache disk \"{disk}\" of pool \"{pool}\"")
 }
 
-/// The one log line for a change of condition.
+/// Logs a change of condition. Only the caller that made the change calls this.
 pub(super) fn announce(label: &str, condition: Condition, error: Option<io::Error>) {
     let reason = condition.reason();
     let detail = error.map(|error| format!(": {error}")).unwrap_or_default();
@@ -47,7 +47,7 @@ pub(super) fn announce(label: &str, condition: Condition, error: Option<io::Erro
     }
 }
 
-pub(super) fn start(pools: &[&Pool]) {
+pub(super) fn start(pools: &[&DiskPool]) {
     let mut probes = Vec::new();
     for pool in pools {
         for disk in pool.disks.iter().filter(|disk| !disk.down) {
@@ -81,13 +81,13 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
 
 impl Probe {
     fn run(&self) {
-        let mut verdicts = Verdicts::new(self.settings.passes);
+        let mut history = ProbeHistory::new(self.settings.passes);
         loop {
             let (before, began) = (self.health.condition(), Instant::now());
-            self.mark(Some(began));
+            self.set_began(Some(began));
             let outcome = self.check();
-            self.mark(None);
-            // After a reload the disk is the new worker's to judge.
+            self.set_began(None);
+            // After a reload, the new worker's probe decides.
             if process::is_exiting() {
                 return;
             }
@@ -98,7 +98,7 @@ impl Probe {
             };
             // Running out of descriptors or memory says nothing of the disk.
             if !error.as_ref().is_some_and(os::is_shortage)
-                && verdicts.take(self.health, before, found, clock::precise_unix().as_secs())
+                && history.record(self.health, before, found, clock::precise_unix().as_secs())
             {
                 announce(&self.label, found, error);
             }
@@ -106,7 +106,7 @@ impl Probe {
         }
     }
 
-    fn mark(&self, began: Option<Instant>) {
+    fn set_began(&self, began: Option<Instant>) {
         if let Ok(mut mark) = self.began.lock() {
             *mark = began;
         }
@@ -128,15 +128,8 @@ impl Probe {
         if !self.settings.writes {
             return Ok(());
         }
-        write_and_sync(&self.folder, self.health.wanted().max(BLOCK)).map_err(|error| {
-            let condition = match error.kind() {
-                ErrorKind::NotFound | ErrorKind::NotADirectory => Condition::Missing,
-                ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => Condition::ReadOnly,
-                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Condition::Full,
-                _ => Condition::Broken,
-            };
-            (condition, error)
-        })
+        write_and_sync(&self.folder, self.health.wanted().max(BLOCK))
+            .map_err(|error| (Condition::after_failed_write(error.kind()), error))
     }
 }
 
@@ -146,7 +139,8 @@ fn write_and_sync(folder: &Path, length: u64) -> io::Result<()> {
     file.sync_data()
 }
 
-/// A file that nginx's cache loader, which deletes strangers, never meets.
+/// Opens a file with no name, so that nginx's cache loader, which deletes files that it does not
+/// know, never meets it.
 fn nameless_file(folder: &Path) -> io::Result<File> {
     let mut options = OpenOptions::new();
     options.write(true).mode(0o600);
@@ -155,7 +149,7 @@ fn nameless_file(folder: &Path) -> io::Result<File> {
     }
     let path = folder.join(format!(".probe.{}", std::process::id()));
     let file = options.create(true).open(&path)?;
-    // The loader, or the probe of another pool, may have been quicker.
+    // The loader, or the probe of another pool, may have removed it already.
     _ = fs::remove_file(path);
     Ok(file)
 }

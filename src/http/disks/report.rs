@@ -1,11 +1,12 @@
-//! The disks as the status location shows them.
+//! The disks as the status location shows them: their health and counters, and for `?explain=` the
+//! order in which a key tries them.
 
 use serde::Serialize;
 
-use super::{Count, Disk, Disks, Pool};
+use super::{Count, Disk, DiskPool, Disks};
 use crate::nginx::cache::Zone;
 use crate::nginx::{Request, Result, Text};
-use crate::policy::health::Condition;
+use crate::policy::disks::health::Condition;
 use crate::policy::placement::{self, KeyHash};
 
 #[derive(Serialize)]
@@ -34,26 +35,26 @@ pub struct DiskReport {
     pub errors: u64,
 }
 
-/// A key's way through one pool.
+/// The order in which a key tries the disks of one pool.
 #[derive(Serialize)]
 pub struct PoolOrder {
     pub name: String,
     pub key: String,
-    pub order: Vec<Rank>,
+    pub order: Vec<RankedDisk>,
 }
 
 #[derive(Serialize)]
-pub struct Rank {
+pub struct RankedDisk {
     pub name: String,
     pub state: &'static str,
     pub reason: &'static str,
-    /// Whether the disk has the entry, where the cache's own key is known.
+    /// Whether the disk has the entry. Known only when a URL is explained, not a bare key.
     pub holds: Option<bool>,
     #[serde(skip)]
     pub zone: Option<Zone>,
 }
 
-impl Rank {
+impl RankedDisk {
     pub fn serves_hits(&self) -> bool {
         matches!(self.state, "up" | "full")
     }
@@ -69,21 +70,21 @@ pub fn report(request: &Request) -> Vec<PoolReport> {
         .collect()
 }
 
-/// This key's way through every pool.
+/// This key's order in every pool.
 pub fn explain(request: &Request, key: &[u8]) -> Vec<PoolOrder> {
     request.main::<Disks>().pools.iter().map(|pool| order(pool, key)).collect()
 }
 
-/// The way of the request's own key through its own pool.
+/// The order of the request's own key in the pool that its location selects.
 pub fn explain_request(request: &Request) -> Result<Option<PoolOrder>> {
     let Some(selection) = request.location::<Disks>().selection.flatten() else { return Ok(None) };
     let key = selection.key.evaluate(request)?;
     Ok(selection.pool.get().map(|pool| order(pool, key)))
 }
 
-fn order(pool: &Pool, key: &[u8]) -> PoolOrder {
+fn order(pool: &DiskPool, key: &[u8]) -> PoolOrder {
     let order = placement::permutation(&pool.members, KeyHash::of(key));
-    let order = order.into_iter().map(|index| &pool.disks[index]).map(|disk| Rank {
+    let order = order.into_iter().map(|index| &pool.disks[index]).map(|disk| RankedDisk {
         name: disk.name.to_string(),
         state: state(disk),
         reason: reason(disk),

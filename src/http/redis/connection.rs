@@ -1,4 +1,8 @@
-//! A pipeline to Redis that connects when it has something to send, and again after a failure.
+//! A pipelined connection to Redis, which connects when it has something to send, and again after a
+//! failure.
+//!
+//! Callers queue batches of commands. Each batch has a `Receiver`, and since Redis answers in
+//! order, the batch at the front of the queue gets whatever arrives.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -8,41 +12,40 @@ use std::time::Duration;
 use bytes::BytesMut;
 
 use super::receiver::Collector;
-use super::wire::Wire;
-use super::{Commands, Error, Receiver, Reply, Server};
-use crate::nginx::Log;
+use super::session::Session;
+use super::{Commands, Error, Receiver, RedisServer, Reply};
 use crate::nginx::core::panic::guard;
-use crate::nginx::core::process;
 use crate::nginx::event::socket::{Socket, Transport};
 use crate::nginx::event::timer::Timer;
+use crate::nginx::{Log, debug};
 use crate::policy::redis::decode::Malformed;
 
-/// After this many reads the rest of the event loop has its turn.
+/// After this many reads the connection yields to the rest of the event loop.
 const READS_PER_TURN: usize = 4;
-const LOG_INTERVAL_MILLIS: u64 = 10_000;
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-/// Dropping it closes it; callbacks that are still due never run.
+/// Dropping a connection closes it, and callbacks that are still due never run.
 pub struct Connection(Rc<Inner>);
 
 /// Reaches a connection without keeping it open.
 pub(super) struct Handle(Weak<Inner>);
 
 struct Inner {
-    server: &'static Server,
+    server: &'static RedisServer,
     /// How long Redis may hold a command on purpose.
     blocks_for: Option<Duration>,
-    /// Sends what a turn of the event loop has queued, in one write.
-    soon: Timer,
-    silence: Timer,
+    /// Sends what an iteration of the event loop has queued, in one write.
+    flush: Timer,
+    timeout: Timer,
     state: RefCell<State>,
 }
 
 #[derive(Default)]
 struct State {
-    wire: Option<Wire>,
+    session: Option<Session>,
     unsent: BytesMut,
     batches: VecDeque<Batch>,
-    /// The addresses that have refused the batches now waiting.
+    /// How many of the server's addresses have been tried in vain for the batches now waiting.
     refusals: usize,
 }
 
@@ -52,14 +55,14 @@ struct Batch {
 }
 
 impl Connection {
-    pub(super) fn new(server: &'static Server, blocks_for: Option<Duration>) -> Self {
+    pub(super) fn new(server: &'static RedisServer, blocks_for: Option<Duration>) -> Self {
         let inner = Rc::new_cyclic(|inner| {
-            let silence = Timer::new(runner(inner, true));
+            let timeout = Timer::new(run_callback(inner, true));
             Inner {
                 server,
                 blocks_for,
-                soon: Timer::new(runner(inner, false)),
-                silence: if blocks_for.is_some() { silence.cancelable() } else { silence },
+                flush: Timer::new(run_callback(inner, false)),
+                timeout: if blocks_for.is_some() { timeout.cancelable() } else { timeout },
                 state: RefCell::default(),
             }
         });
@@ -84,18 +87,24 @@ impl Connection {
     /// As `send`, for replies too large to hold or to work through at once.
     pub fn stream(&self, commands: &Commands, receiver: Box<dyn Receiver>) {
         assert!(!commands.is_empty(), "a batch needs a command");
+        debug!(
+            Log::main(),
+            "{} commands queued for Redis \"{}\"",
+            commands.len(),
+            self.0.server.name
+        );
         let mut state = self.0.state.borrow_mut();
         if state.batches.is_empty() {
-            state.wire.take_if(|wire| !wire.socket.is_open());
-            state.wire.iter().for_each(|wire| wire.socket.set_idle(false));
-            self.0.expect_answer();
+            state.session.take_if(|session| !session.socket.is_open());
+            state.session.iter().for_each(|session| session.socket.set_idle(false));
+            self.0.restart_timeout();
         }
         state.unsent.extend_from_slice(commands.wire());
         state.batches.push_back(Batch { replies_due: commands.len(), receiver });
-        self.0.soon.post();
+        self.0.flush.post();
     }
 
-    /// The batches that await their replies.
+    /// The number of batches that await their replies.
     pub fn pending(&self) -> usize {
         self.0.state.borrow().batches.len()
     }
@@ -104,19 +113,19 @@ impl Connection {
 impl Handle {
     pub fn close(&self) {
         if let Some(inner) = self.0.upgrade() {
-            inner.state.borrow_mut().wire = None;
+            inner.state.borrow_mut().session = None;
         }
     }
 }
 
-fn runner(inner: &Weak<Inner>, is_overdue: bool) -> impl Fn() + 'static {
+fn run_callback(inner: &Weak<Inner>, is_overdue: bool) -> impl Fn() + 'static {
     let inner = inner.clone();
     move || _ = inner.upgrade().map(|inner| inner.run(is_overdue))
 }
 
 impl Inner {
-    fn expect_answer(&self) {
-        self.silence.start(self.server.timeout() + self.blocks_for.unwrap_or_default());
+    fn restart_timeout(&self) {
+        self.timeout.start(self.server.timeout() + self.blocks_for.unwrap_or_default());
     }
 
     fn run(self: Rc<Self>, is_overdue: bool) {
@@ -126,7 +135,7 @@ impl Inner {
         let outcome = guard(Err(Malformed::Syntax.into()), || {
             // A worker that was held up may find its timer due and the answer waiting.
             match self.exchange(&mut state, &mut answered)? {
-                true => self.expect_answer(),
+                true => self.restart_timeout(),
                 false if is_overdue => return Err(Error::TimedOut),
                 false => {}
             }
@@ -134,13 +143,13 @@ impl Inner {
         });
         if let Err(error) = &outcome {
             failed = self.fail(&mut state, error);
-        } else if !answered.is_empty() && self.server.failing.take().is_some() {
+        } else if !answered.is_empty() && self.server.failure_log.reset() {
             Log::main().notice(format_args!("Redis \"{}\" answers again", self.server.name));
         }
         if state.batches.is_empty() {
             state.refusals = 0;
-            self.silence.cancel();
-            state.wire.iter().for_each(|wire| wire.socket.set_idle(true));
+            self.timeout.cancel();
+            state.session.iter().for_each(|session| session.socket.set_idle(true));
         }
         drop(state);
 
@@ -159,15 +168,15 @@ impl Inner {
         state: &mut State,
         answered: &mut Vec<Batch>,
     ) -> Result<bool, Error> {
-        let State { wire, unsent, batches, .. } = state;
-        let wire = match wire {
-            Some(wire) => wire,
+        let State { session, unsent, batches, .. } = state;
+        let session = match session {
+            Some(session) => session,
             None if batches.is_empty() => return Ok(false),
-            None => wire.insert(self.connect()?),
+            None => session.insert(self.connect()?),
         };
         for reads in 0..READS_PER_TURN {
-            wire.write(unsent)?;
-            let has_read = wire.read(|token, ends_reply| {
+            session.write(unsent)?;
+            let has_read = session.read(|token, ends_reply| {
                 let batch = batches.front_mut().ok_or(Malformed::Syntax)?;
                 batch.receiver.token(token);
                 batch.replies_due -= usize::from(ends_reply);
@@ -180,39 +189,39 @@ impl Inner {
                 return Ok(reads > 0);
             }
         }
-        self.soon.post_next();
+        self.flush.post_next();
         Ok(true)
     }
 
-    fn connect(self: &Rc<Self>) -> Result<Wire, Error> {
+    fn connect(self: &Rc<Self>) -> Result<Session, Error> {
         let settings = self.server.settings();
         let address = &settings.addresses[self.server.address.get()];
-        Socket::connect(address, Transport::Stream, runner(&Rc::downgrade(self), false))
-            .map(|socket| Wire::new(socket, &settings.login))
+        debug!(Log::main(), "connecting to Redis \"{}\" at {address}", self.server.name);
+        Socket::connect(address, Transport::Stream, run_callback(&Rc::downgrade(self), false))
+            .map(|socket| Session::new(socket, &settings.login))
             .map_err(|error| Error::Unreachable(error.to_string()))
     }
 
     /// Closes the socket, and returns the batches that must hear of it.
     fn fail(&self, state: &mut State, error: &Error) -> VecDeque<Batch> {
-        let was_connected = state.wire.take().is_some_and(|wire| wire.is_connected);
+        let was_connected = state.session.take().is_some_and(|session| session.is_connected);
         if state.batches.is_empty() {
             return VecDeque::new();
         }
         let (server, addresses) = (self.server, &self.server.settings().addresses);
         let address = addresses[server.address.get()];
+        debug!(Log::main(), "Redis \"{}\" at {address} failed: {error}", server.name);
         if !was_connected {
             server.address.set((server.address.get() + 1) % addresses.len());
             state.refusals += 1;
             if state.refusals < addresses.len() {
-                self.expect_answer();
-                self.soon.post_next();
+                self.restart_timeout();
+                self.flush.post_next();
                 return VecDeque::new();
             }
         }
 
-        let now = process::monotonic_millis();
-        if server.failing.get().is_none_or(|logged| now - logged >= LOG_INTERVAL_MILLIS) {
-            server.failing.set(Some(now));
+        if server.failure_log.allows(LOG_INTERVAL) {
             Log::main().error(format_args!("Redis \"{}\" at {address}: {error}", server.name));
         }
         state.unsent = BytesMut::new();

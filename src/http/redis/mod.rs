@@ -1,24 +1,26 @@
 //! `cache_redis`: named Redis servers, and a client for them on the event loop.
 //!
-//! A feature calls `Server::named` while the configuration is read, and `Server::send` in a worker.
-//! For commands that block, or that must keep their order, it makes a `Server::connection`.
+//! A feature calls `RedisServer::named` while the configuration is read, and `RedisServer::send` in a worker.
+//! For commands that block, or that must keep their order, it makes a `RedisServer::connection`.
 
+mod config;
 mod connection;
 mod error;
 mod receiver;
-mod settings;
-mod wire;
+mod session;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
+pub use RedisServer as Server;
+use config::Settings;
+pub use config::parameters;
 pub use connection::Connection;
 pub use error::Error;
 pub use receiver::Receiver;
-use settings::Settings;
-pub use settings::parameters;
 
+use crate::nginx::core::clock::Throttle;
 use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
 pub use crate::policy::redis::{Commands, Reply};
@@ -31,34 +33,28 @@ const PIPELINE_DEPTH: usize = 32;
 pub struct Redis;
 
 #[derive(Default)]
-pub struct Servers(Vec<&'static Server>);
+pub struct RedisServers(Vec<&'static RedisServer>);
 
 impl Feature for Redis {
-    type Main = Servers;
+    type Main = RedisServers;
     type Server = ();
     type Location = ();
     type State = ();
 
     const DIRECTIVES: &'static [Directive] =
-        &[Directive::new(c"cache_redis", Context::Http, declare).arguments(2, 6)];
+        &[Directive::new(c"cache_redis", Context::Http, config::declare).arguments(2, 6)];
 
     fn configured(conf: &mut Conf) -> ConfResult {
         conf.main::<Self>().0.iter().try_for_each(|server| server.check_declared())
     }
 
-    fn stop_worker(servers: &'static Servers) {
+    fn stop_worker(servers: &'static RedisServers) {
         servers.0.iter().for_each(|server| server.close_all());
     }
 }
 
-fn declare(conf: &mut Conf) -> ConfResult {
-    let server = Server::named(conf, conf.arguments()[0])?;
-    let duplicate = |_| format!("duplicate Redis server \"{}\", rename one", server.name).into();
-    server.settings.set(Settings::read(conf)?).map_err(duplicate)
-}
-
 /// A Redis server, and this worker's connections to it.
-pub struct Server {
+pub struct RedisServer {
     name: Arg,
     first_named: SourcePos,
     settings: OnceCell<Settings>,
@@ -66,11 +62,11 @@ pub struct Server {
     opened: RefCell<Vec<connection::Handle>>,
     /// Which of the server's addresses to try first.
     address: Cell<usize>,
-    /// When a failure was last logged, until the server answers again.
-    failing: Cell<Option<u64>>,
+    /// Limits the logging of failures. It is reset when the server answers again.
+    failure_log: Throttle,
 }
 
-impl Server {
+impl RedisServer {
     /// The server of this name, declared before or after. One that is never declared refuses the
     /// configuration. Call it from a directive, `parsed` or `merge`.
     pub fn named(conf: &mut Conf, name: Arg) -> ConfResult<&'static Self> {
@@ -84,13 +80,14 @@ impl Server {
             pool: RefCell::default(),
             opened: RefCell::default(),
             address: Cell::new(0),
-            failing: Cell::new(None),
+            failure_log: Throttle::default(),
         })?;
         conf.main::<Redis>().0.push(server);
         Ok(server)
     }
 
-    /// For those who need the settings in `parsed` or `merge`, before the general check.
+    /// Refuses a server that is not declared. Call it before using the settings in `parsed` or
+    /// `merge`.
     pub fn check_declared(&self) -> ConfResult {
         let name = self.name;
         self.settings.get().map(drop).ok_or_else(|| {
@@ -112,7 +109,7 @@ impl Server {
         self.settings().timeout
     }
 
-    /// Which data this is and who reads it: the address as written, the database and the user.
+    /// Identifies the data and its reader: the address as written, the database and the user.
     pub fn identity(&self) -> &str {
         &self.settings().identity
     }

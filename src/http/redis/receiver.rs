@@ -4,9 +4,9 @@ use super::{Error, Reply};
 use crate::policy::redis::Assembler;
 use crate::policy::redis::decode::Token;
 
-/// Takes replies piece by piece, as they arrive.
+/// Takes replies token by token, as they arrive.
 pub trait Receiver {
-    /// Must not use the client.
+    /// The connection is borrowed meanwhile, so this must not send commands.
     fn token(&mut self, token: Token);
 
     /// Runs once: after the last token of the batch, or in place of the rest.

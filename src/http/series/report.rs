@@ -1,4 +1,4 @@
-//! What the status page shows of each series zone.
+//! The size and the counters of each series zone, for the status location.
 
 use serde::Serialize;
 

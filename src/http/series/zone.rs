@@ -1,19 +1,21 @@
 //! A `series_zone`: its shared memory, its counters, and what this worker is fetching for it.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
 use std::rc::Rc;
+use std::time::Duration;
 
-use super::flight::Flight;
+use super::fetch::BlockFetch;
+use crate::nginx::core::clock::{self, Throttle};
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::process;
 use crate::nginx::core::shared::{Counters, Shared};
 use crate::nginx::{Conf, ConfResult};
 use crate::os;
-use crate::policy::series::span::Name;
-use crate::policy::series::store::{Store, Writer};
+use crate::policy::series::span::BlockId;
+use crate::policy::series::store::{BlockStore, StoreWriter};
 
-const MAX_SHUNNED: usize = 4096;
+const MAX_BACKOFFS: usize = 4096;
 
 #[derive(Clone, Copy)]
 pub enum Counter {
@@ -26,16 +28,18 @@ pub enum Counter {
     Uncached,
 }
 
-pub struct Zone {
+pub struct SeriesZone {
     pub name: Arg,
     shared: &'static Shared,
-    store: OnceCell<Store<'static>>,
+    store: OnceCell<BlockStore<'static>>,
     counters: Counters,
-    pub flights: RefCell<HashMap<Name, Rc<Flight>>>,
-    /// Blocks not worth fetching unless a request needs them, each until a time.
-    shunned: RefCell<HashMap<Name, u64>>,
-    /// When this worker last logged each kind of warning.
-    warned: [Cell<Option<u64>>; 2],
+    /// The fetches that this worker has under way.
+    pub fetches: RefCell<HashMap<BlockId, Rc<BlockFetch>>>,
+    /// Blocks that failed or did not fit, each with the monotonic time until which it is fetched
+    /// only for a request that needs it.
+    backoffs: RefCell<HashMap<BlockId, u64>>,
+    /// One for each kind of `Warning`.
+    warned: [Throttle; 2],
 }
 
 #[derive(Clone, Copy)]
@@ -44,7 +48,7 @@ pub enum Warning {
     TooLarge,
 }
 
-impl Zone {
+impl SeriesZone {
     pub fn declare(conf: &mut Conf, name: Arg, bytes: u64) -> ConfResult<&'static Self> {
         let id = format!("series:{name}");
         let zone = Self {
@@ -52,19 +56,20 @@ impl Zone {
             shared: conf.shared(&id, bytes as usize / 8, |_, _| Ok(()))?,
             store: OnceCell::new(),
             counters: conf.counters(&id, Counter::Uncached as usize + 1)?,
-            flights: RefCell::default(),
-            shunned: RefCell::default(),
+            fetches: RefCell::default(),
+            backoffs: RefCell::default(),
             warned: Default::default(),
         };
         conf.keep(zone)
     }
 
     #[inline]
-    pub fn store(&self) -> &Store<'static> {
-        self.store.get_or_init(|| Store::new(self.shared.words()))
+    pub fn store(&self) -> &BlockStore<'static> {
+        self.store.get_or_init(|| BlockStore::new(self.shared.words()))
     }
 
-    pub fn writer(&self) -> Option<Writer<'static>> {
+    /// `None` while another worker is writing.
+    pub fn writer(&self) -> Option<StoreWriter<'static>> {
         self.store().writer(process::id(), |id| id != process::id() && os::process_exists(id))
     }
 
@@ -77,25 +82,20 @@ impl Zone {
         self.counters.total(counter as usize)
     }
 
-    pub fn shun(&self, name: Name, millis: u64) {
-        let mut shunned = self.shunned.borrow_mut();
-        if shunned.len() == MAX_SHUNNED {
-            shunned.clear();
+    pub fn back_off(&self, name: BlockId, millis: u64) {
+        let mut backoffs = self.backoffs.borrow_mut();
+        if backoffs.len() == MAX_BACKOFFS {
+            backoffs.clear();
         }
-        shunned.insert(name, process::monotonic_millis() + millis);
+        backoffs.insert(name, clock::monotonic_millis() + millis);
     }
 
-    pub fn shuns(&self, name: Name) -> bool {
-        self.shunned.borrow().get(&name).is_some_and(|&until| process::monotonic_millis() < until)
+    pub fn is_backing_off(&self, name: BlockId) -> bool {
+        self.backoffs.borrow().get(&name).is_some_and(|&until| clock::monotonic_millis() < until)
     }
 
-    /// True once a minute.
+    /// True at most once a minute for each kind.
     pub fn may_warn(&self, warning: Warning) -> bool {
-        let (last, now) = (&self.warned[warning as usize], process::monotonic_millis());
-        let is_due = last.get().is_none_or(|last| now - last >= 60_000);
-        if is_due {
-            last.set(Some(now));
-        }
-        is_due
+        self.warned[warning as usize].allows(Duration::from_secs(60))
     }
 }

@@ -1,4 +1,4 @@
-//! The report as Prometheus metrics.
+//! The status report as Prometheus metrics. Their names and labels are part of the interface.
 
 use super::report::Report;
 use crate::http::{balancer, disks, purge, series, slice};

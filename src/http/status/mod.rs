@@ -4,6 +4,7 @@
 //! - `explain` says what would become of a URL.
 //! - `header` says what became of a request.
 
+mod config;
 mod explain;
 mod header;
 mod metrics;
@@ -18,7 +19,7 @@ use crate::nginx::http::handler::Handler;
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::upstream::UpstreamHandlers;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result, Status};
-use crate::policy::status::query::{Format, Query, names_html};
+use crate::policy::status::query::{Format, StatusQuery, names_html};
 
 pub struct StatusPage;
 
@@ -30,15 +31,18 @@ pub struct Location {
 }
 
 impl Feature for StatusPage {
-    /// Present if there is a status location.
+    /// Set if there is a status location, whose `?explain=` must recognise `proxy_pass` and its
+    /// kin.
     type Main = Option<UpstreamHandlers>;
     type Server = ();
     type Location = Location;
     type State = ();
 
     const DIRECTIVES: &'static [Directive] = &[
-        Directive::new(c"cache_director_status", Context::Location, read_status).arguments(0, 0),
-        Directive::new(c"cache_status_header", Context::Inherited, header::read).arguments(1, 1),
+        Directive::new(c"cache_director_status", Context::Location, config::read_status)
+            .arguments(0, 0),
+        Directive::new(c"cache_status_header", Context::Inherited, config::read_header)
+            .arguments(1, 1),
     ];
 
     const HEADER_FILTER: Option<HeaderFilter> = Some(header::filter);
@@ -52,16 +56,6 @@ impl Feature for StatusPage {
     }
 }
 
-fn read_status(conf: &mut Conf) -> ConfResult {
-    let is_set = std::mem::replace(&mut conf.location::<StatusPage>().is_status, true);
-    conf.once(is_set)?;
-    conf.set_content_handler::<StatusPage>();
-    if conf.main::<StatusPage>().is_none() {
-        *conf.main::<StatusPage>() = Some(UpstreamHandlers::learn(conf)?);
-    }
-    Ok(())
-}
-
 impl Handler for StatusPage {
     fn handle(request: &Request) -> Result<Status> {
         request.add_header("Cache-Control", b"no-store")?;
@@ -71,14 +65,17 @@ impl Handler for StatusPage {
             return refuse(request, 405, "the status location is read-only");
         }
         request.add_header("Vary", b"Accept")?;
-        match Query::parse(request.args(), request.headers_in().all("Accept").any(names_html)) {
-            Ok(Query::Report(Format::Prometheus)) => {
+        match StatusQuery::parse(request.args(), request.headers_in().all("Accept").any(names_html))
+        {
+            Ok(StatusQuery::Report(Format::Prometheus)) => {
                 let text = metrics::render(&Report::new(request));
                 request.reply(200, "text/plain; version=0.0.4; charset=utf-8", text.as_bytes())
             }
-            Ok(Query::Report(Format::Json)) => send_json(request, 200, &Report::new(request)),
-            Ok(Query::Report(Format::Html)) => page::send(request),
-            Ok(Query::Explain { subject, offset }) => explain::answer(request, &subject, offset),
+            Ok(StatusQuery::Report(Format::Json)) => send_json(request, 200, &Report::new(request)),
+            Ok(StatusQuery::Report(Format::Html)) => page::send(request),
+            Ok(StatusQuery::Explain { subject, offset }) => {
+                explain::answer(request, &subject, offset)
+            }
             Err(cause) => refuse(request, 400, cause),
         }
     }

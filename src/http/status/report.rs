@@ -1,11 +1,12 @@
-//! Everything that the features report, as one document.
+//! Everything that the features report, as the one JSON document of the status location.
 //!
-//! Sizes end in `_bytes` and lengths of time in `_seconds`. A moment is in seconds since 1970.
+//! The names of sizes end in `_bytes`, and those of durations in `_seconds`. Times are Unix
+//! seconds.
 
 use serde::Serialize;
 
 use crate::http::{balancer, disks, purge, series, slice, user_class};
-use crate::nginx::core::process;
+use crate::nginx::core::{clock, process};
 use crate::nginx::{Request, Text};
 
 #[derive(Serialize)]
@@ -28,7 +29,7 @@ impl Report {
             version: env!("CARGO_PKG_VERSION"),
             nginx: process::nginx_version(),
             hostname: Text(process::hostname()).to_string(),
-            time: process::unix_millis() as f64 / 1000.0,
+            time: clock::unix_millis() as f64 / 1000.0,
             pools: disks::report::report(request),
             slices: slice::report::report(request),
             revision_zones: purge::report::report(request),

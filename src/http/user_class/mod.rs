@@ -3,15 +3,15 @@
 //! A request is classified when one of them is first read, so a location that reads none pays
 //! nothing.
 
+mod config;
 pub mod report;
-mod settings;
 
 use std::cell::{Cell, RefCell};
 
-use self::settings::Settings;
+use self::config::Settings;
 use crate::nginx::core::shared::Counters;
-use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result};
-use crate::policy::user_class::{self, Agent, BuiltIn, Class, Memo};
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result, debug};
+use crate::policy::user_class::{self, Agent, AgentCache, BuiltIn, Class};
 
 pub struct UserClass;
 
@@ -19,11 +19,11 @@ pub struct UserClass;
 pub struct Main {
     /// Requests by `Class`; `None` where no directive reads the variables.
     counters: Option<Counters>,
-    /// Each worker has its own copy.
-    memo: RefCell<Option<Memo<Agent<'static>>>>,
+    /// Not shared: each worker fills its own copy.
+    agent_cache: RefCell<Option<AgentCache<Agent<'static>>>>,
 }
 
-/// What the headers say under one location's settings.
+/// How a request is classified under one location's settings.
 #[derive(Clone, Copy)]
 struct Visitor {
     settings: &'static Settings,
@@ -43,14 +43,14 @@ impl Feature for UserClass {
     type State = ();
 
     const DIRECTIVES: &'static [Directive] = &[
-        Directive::new(c"user_class_cookie", Context::Inherited, settings::read_cookies),
-        Directive::new(c"user_class_header", Context::Inherited, settings::read_headers),
-        Directive::new(c"user_class_bot", Context::Inherited, settings::read_bots),
-        Directive::new(c"user_class_human", Context::Inherited, settings::read_humans),
+        Directive::new(c"user_class_cookie", Context::Inherited, config::read_cookies),
+        Directive::new(c"user_class_header", Context::Inherited, config::read_headers),
+        Directive::new(c"user_class_bot", Context::Inherited, config::read_bots),
+        Directive::new(c"user_class_human", Context::Inherited, config::read_humans),
     ];
 
     fn parsed(conf: &mut Conf) -> ConfResult {
-        settings::finish_http_block(conf)
+        config::finish_http_block(conf)
     }
 
     fn merge(conf: &mut Conf, parent: &Settings, child: &mut Settings) -> ConfResult {
@@ -63,7 +63,8 @@ impl Feature for UserClass {
             BuiltIn::get();
             let counters = conf.counters("user_class", Class::ALL.len())?;
             let main = conf.main::<Self>();
-            (main.counters, main.memo) = (Some(counters), Some(Memo::default()).into());
+            (main.counters, main.agent_cache) =
+                (Some(counters), Some(AgentCache::default()).into());
         }
         let [class, logged_in, bot] = VARIABLES;
         conf.add_variable(class, |request| Ok(Some(visitor(request)?.class().name().as_bytes())))?;
@@ -79,11 +80,7 @@ impl Feature for UserClass {
 
 impl Visitor {
     fn class(self) -> Class {
-        match (self.logged_in, self.agent) {
-            (true, _) => Class::LoggedIn,
-            (false, Agent::Bot(_)) => Class::Bot,
-            (false, Agent::Human) => Class::Anonymous,
-        }
+        Class::of(self.logged_in, self.agent)
     }
 }
 
@@ -91,11 +88,11 @@ fn visitor(request: &Request) -> Result<Visitor> {
     let settings = request.location::<UserClass>();
     if let Some(Classified(known)) = request.kept() {
         if !std::ptr::eq(known.get().settings, settings) {
-            known.set(classify(request, settings));
+            known.set(classify_request(request, settings));
         }
         return Ok(known.get());
     }
-    let visitor = classify(request, settings);
+    let visitor = classify_request(request, settings);
     request.keep(Classified(visitor.into()))?;
     if let Some(counters) = request.main::<UserClass>().counters.filter(|_| request.is_main()) {
         counters.add(visitor.class() as usize, 1);
@@ -103,30 +100,17 @@ fn visitor(request: &Request) -> Result<Visitor> {
     Ok(visitor)
 }
 
-fn classify(request: &Request, settings: &'static Settings) -> Visitor {
+fn classify_request(request: &Request, settings: &'static Settings) -> Visitor {
     let (cookies, headers) = (settings.cookies.get(), settings.headers.get());
-    let (mut logged_in, mut agent) = (false, None);
-    for (name, value) in request.headers_in().iter() {
-        if is(name, b"user-agent") {
-            agent = agent.or(Some(value));
-        } else if is(name, b"cookie") {
-            logged_in = logged_in || cookies.is_some_and(|names| names.in_cookies(value));
-        }
-        logged_in |= headers.is_some_and(|names| names.contains(name)) && !value.is_empty();
-    }
-
+    let (logged_in, agent) =
+        user_class::read_headers(request.headers_in().iter(), cookies, headers);
     let (humans, bots) = (settings.humans.get(), settings.bots.get());
-    let agent = agent.unwrap_or_default();
-    let judge = || user_class::judge(agent, humans, bots);
-    let agent = match &mut *request.main::<UserClass>().memo.borrow_mut() {
-        Some(memo) => memo.recall(settings.agent_rules, agent, judge),
-        None => judge(),
+    let classify = || user_class::classify(agent, humans, bots);
+    let agent = match &mut *request.main::<UserClass>().agent_cache.borrow_mut() {
+        Some(agent_cache) => agent_cache.get_or_classify(settings.agent_rules, agent, classify),
+        None => classify(),
     };
-    Visitor { settings, logged_in, agent }
-}
-
-/// Compares a header's name, which holds no control character, with one of letters and hyphens.
-#[inline]
-fn is<const N: usize>(name: &[u8], lower_case: &[u8; N]) -> bool {
-    name.len() == N && name.iter().zip(lower_case).all(|(byte, lower)| byte | 0x20 == *lower)
+    let visitor = Visitor { settings, logged_in, agent };
+    debug!(request.log(), "user class: {}, agent {agent:?}", visitor.class().name());
+    visitor
 }

@@ -1,4 +1,4 @@
-//! User classes for the status page.
+//! The number of requests in each user class, for the status location.
 
 use serde::Serialize;
 

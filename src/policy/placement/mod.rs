@@ -35,21 +35,21 @@ impl Member {
         Self { seed: KeyHash::of(name).0, weight: weight.max(1) }
     }
 
-    /// How strongly this member wants the key.
+    /// This member's rendezvous score for the key.
     #[inline]
-    pub fn claim(&self, key: KeyHash) -> Claim {
-        Claim { draw: mix(key.0 ^ self.seed), weight: self.weight }
+    pub fn score(&self, key: KeyHash) -> Score {
+        Score { draw: mix(key.0 ^ self.seed), weight: self.weight }
     }
 }
 
-/// A member's bid for one key. The greater claim comes first in the key's permutation.
+/// A member's score for one key. The member with the greater one comes first in the key's order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Claim {
+pub struct Score {
     draw: u64,
     weight: u32,
 }
 
-impl Ord for Claim {
+impl Ord for Score {
     /// `-log(draw) / weight` is exponentially distributed at a rate of `weight`, so each member
     /// holds the least value in proportion to its weight. Equal weights need no logarithm.
     #[inline]
@@ -63,7 +63,7 @@ impl Ord for Claim {
     }
 }
 
-impl PartialOrd for Claim {
+impl PartialOrd for Score {
     #[inline]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
@@ -79,11 +79,11 @@ pub fn first(
     key: KeyHash,
     mut usable: impl FnMut(usize) -> bool,
 ) -> Option<usize> {
-    let mut best: Option<(Claim, usize)> = None;
+    let mut best: Option<(Score, usize)> = None;
     for (index, member) in members.iter().enumerate() {
-        let claim = member.claim(key);
-        if best.is_none_or(|(leader, _)| claim > leader) && usable(index) {
-            best = Some((claim, index));
+        let score = member.score(key);
+        if best.is_none_or(|(leader, _)| score > leader) && usable(index) {
+            best = Some((score, index));
         }
     }
     best.map(|(_, index)| index)
@@ -94,7 +94,7 @@ pub fn first(
 pub fn first_of_equals(members: &[Member], key: KeyHash) -> usize {
     let (mut leader, mut greatest) = (0, 0);
     for (index, member) in members.iter().enumerate() {
-        let draw = member.claim(key).draw;
+        let draw = member.score(key).draw;
         if draw > greatest {
             (leader, greatest) = (index, draw);
         }
@@ -105,7 +105,7 @@ pub fn first_of_equals(members: &[Member], key: KeyHash) -> usize {
 /// Every member's index, in the key's order.
 pub fn permutation(members: &[Member], key: KeyHash) -> Vec<usize> {
     let mut order: Vec<usize> = (0..members.len()).collect();
-    order.sort_by_key(|&index| std::cmp::Reverse(members[index].claim(key)));
+    order.sort_by_key(|&index| std::cmp::Reverse(members[index].score(key)));
     order
 }
 

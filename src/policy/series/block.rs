@@ -5,8 +5,8 @@
 //! rows               the seconds that have members; SPLIT in a block that stands for no data
 //! index              for each row, newest first: second - start << 32 | running total
 //! raw:         text  each member after a comma. The running total counts bytes
-//! aggregated:  heads for each field: where its column starts << 1 | is wide, then its whole tally
-//!              columns  for each field and row, a packed or a wide tally. The total counts members
+//! aggregated:  heads for each field: where its column starts << 1 | is wide, then its whole aggregate
+//!              columns  for each field and row, a packed or a wide aggregate. The total counts members
 //!              minutes  a block of the same layout with a row for each minute, where that pays
 //!              where the minutes start, or NO_MINUTES
 //! ```
@@ -17,12 +17,12 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::span::Span;
-use super::store::Entry;
-use super::tally;
+use super::aggregate;
+use super::span::TimeSpan;
+use super::store::RingEntry;
 
 pub(super) const HEADER_WORDS: usize = 2;
-pub(super) const COLUMN_HEAD_WORDS: usize = 1 + tally::WORDS;
+pub(super) const COLUMN_HEAD_WORDS: usize = 1 + aggregate::WORDS;
 pub(super) const SPLIT: u64 = u64::MAX;
 pub(super) const NO_MINUTES: u64 = u64::MAX;
 pub(super) const MINUTE: u64 = 60;
@@ -32,18 +32,18 @@ pub type Words = Box<[AtomicU64]>;
 
 #[derive(Clone, Copy)]
 pub struct Block<'a> {
-    pub span: Span,
+    pub span: TimeSpan,
     pub fetched: u64,
     /// The span has too many members for one block, so shorter ones must cover it.
     pub is_split: bool,
     index: &'a [AtomicU64],
     content: &'a [AtomicU64],
-    entry: Option<Entry<'a>>,
+    entry: Option<RingEntry<'a>>,
 }
 
 impl<'a> Block<'a> {
-    /// A block fetched for this request.
-    pub fn own(span: Span, words: &'a [AtomicU64]) -> Option<Self> {
+    /// A block in this process's own memory, which nothing can overwrite.
+    pub fn own(span: TimeSpan, words: &'a [AtomicU64]) -> Option<Self> {
         let ([fetched, rows], rest) = words.split_first_chunk()?;
         let (fetched, rows) = (fetched.load(Relaxed), rows.load(Relaxed));
         let is_split = rows == SPLIT;
@@ -52,7 +52,7 @@ impl<'a> Block<'a> {
     }
 
     #[inline]
-    pub fn stored(span: Span, entry: Entry<'a>) -> Option<Self> {
+    pub fn stored(span: TimeSpan, entry: RingEntry<'a>) -> Option<Self> {
         let block = Self { entry: Some(entry), ..Self::own(span, entry.words)? };
         block.is_intact().then_some(block)
     }
@@ -61,13 +61,14 @@ impl<'a> Block<'a> {
         self.entry.is_none()
     }
 
-    /// Whether all that has been read so far was this block.
+    /// Whether the block is still in place, so that everything read from it so far is valid.
     #[inline]
     pub fn is_intact(&self) -> bool {
-        self.entry.is_none_or(Entry::is_intact)
+        self.entry.is_none_or(RingEntry::is_intact)
     }
 
-    /// Of an aggregated block: the same data with a row for each minute, at its first second.
+    /// For an aggregated block, the same data with a row for each minute, dated by its first
+    /// second.
     pub(super) fn minutes(&self) -> Option<Self> {
         let words = self.content.get(self.content.last()?.load(Relaxed) as usize..)?;
         Some(Self { entry: self.entry, ..Self::own(self.span, words)? })
@@ -89,7 +90,7 @@ impl<'a> Block<'a> {
     fn rows_since(&self, second: u64) -> usize {
         let offset = |row: &AtomicU64| row.load(Relaxed) >> 32;
         let is_since = |row: &AtomicU64| offset(row) >= second - self.span.start;
-        // Without gaps there is a row for each second, which spares a search its cache misses.
+        // Without gaps there is a row for each second, so the place is known without a search.
         let end = self.index.first().map_or(0, |row| self.span.start + offset(row) + 1);
         let most = &self.index[..self.index.len().min(end.saturating_sub(second) as usize)];
         if most.last().is_none_or(is_since) { most.len() } else { most.partition_point(is_since) }
@@ -137,13 +138,13 @@ impl<'a> Block<'a> {
     ) -> Option<bool> {
         let head = self.content.get(field * COLUMN_HEAD_WORDS)?.load(Relaxed);
         let is_wide = head & 1 != 0;
-        let width = if is_wide { tally::WORDS } else { 1 };
+        let width = if is_wide { aggregate::WORDS } else { 1 };
         let column = self.content.get((head >> 1) as usize..)?;
         copy(column.get(rows.start * width..rows.end * width)?, out);
         Some(is_wide)
     }
 
-    /// Copies a field's tally of the whole block.
+    /// Copies a field's aggregate of the whole block.
     pub(super) fn copy_whole(&self, field: usize, out: &mut Vec<u64>) -> Option<()> {
         let head = field * COLUMN_HEAD_WORDS;
         self.content.get(head + 1..head + COLUMN_HEAD_WORDS).map(|words| copy(words, out))

@@ -1,17 +1,18 @@
-//! Makes a block from the reply to its query, as that arrives.
+//! Builds the query for a block, and then the block from Redis's reply, token by token as that
+//! arrives.
 
 use std::sync::atomic::AtomicU64;
 
+use super::aggregate::Aggregate;
 use super::block::{HEADER_WORDS, SPLIT, Words};
 use super::columns;
 use super::field::Field;
 use super::member::{self, Number};
-use super::span::{Span, Unit};
-use super::tally::Tally;
+use super::span::{TimeSpan, Unit};
 use crate::policy::redis::Commands;
 use crate::policy::redis::decode::Token;
 
-/// How much one block may take from Redis, which serves nobody else meanwhile.
+/// How much one query may return. Redis serves no other client while it answers.
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub members: usize,
@@ -19,8 +20,9 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// A longer span that passes its limits is split. One second cannot be, so it gets more.
-    pub fn of(span: Span) -> Self {
+    /// A span of several seconds that exceeds its limits is split. One second cannot be, so its
+    /// limits are higher.
+    pub fn of(span: TimeSpan) -> Self {
         match span.length {
             1 => Self { members: 1_000_000, bytes: 64 << 20 },
             _ => Self { members: 10_000, bytes: 8 << 20 },
@@ -29,7 +31,7 @@ impl Limits {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum BuildError {
     #[error("the query was refused: {0}")]
     Refused(String),
     #[error("the reply is not a range of a sorted set")]
@@ -38,8 +40,8 @@ pub enum Fault {
     TooDense(u64),
 }
 
-pub struct Builder<'a> {
-    span: Span,
+pub struct BlockBuilder<'a> {
+    span: TimeSpan,
     unit: Unit,
     limits: Limits,
     /// `None` for a raw block.
@@ -48,21 +50,21 @@ pub struct Builder<'a> {
     due: Option<usize>,
     bytes: usize,
     is_split: bool,
-    fault: Option<Fault>,
+    fault: Option<BuildError>,
     /// Whether the member whose score comes next is JSON.
     is_valid: bool,
     numbers: Vec<Option<Number>>,
     index: Vec<u64>,
     text: Vec<u8>,
     members: usize,
-    /// For each row, a tally of each field.
-    tallies: Vec<Tally>,
+    /// For each row, an aggregate of each field.
+    aggregates: Vec<Aggregate>,
     /// The members that were not JSON.
     pub skipped: u64,
 }
 
-impl<'a> Builder<'a> {
-    pub fn new(span: Span, unit: Unit, fields: Option<&'a [Field]>, limits: Limits) -> Self {
+impl<'a> BlockBuilder<'a> {
+    pub fn new(span: TimeSpan, unit: Unit, fields: Option<&'a [Field]>, limits: Limits) -> Self {
         Self {
             span,
             unit,
@@ -77,7 +79,7 @@ impl<'a> Builder<'a> {
             index: Vec::new(),
             text: Vec::new(),
             members: 0,
-            tallies: Vec::new(),
+            aggregates: Vec::new(),
             skipped: 0,
         }
     }
@@ -112,13 +114,13 @@ impl<'a> Builder<'a> {
                 if due % 2 == 0 {
                     self.member(text);
                 } else if self.score(text).is_none() {
-                    self.fault = Some(Fault::Unexpected);
+                    self.fault = Some(BuildError::Unexpected);
                 }
             }
             (Token::Error(message), _) => {
-                self.fault = Some(Fault::Refused(String::from_utf8_lossy(message).into()));
+                self.fault = Some(BuildError::Refused(String::from_utf8_lossy(message).into()));
             }
-            _ => self.fault = Some(Fault::Unexpected),
+            _ => self.fault = Some(BuildError::Unexpected),
         }
     }
 
@@ -148,33 +150,35 @@ impl<'a> Builder<'a> {
         }
         if previous != Some(offset) {
             self.index.push(0);
-            self.tallies.resize(self.tallies.len() + self.numbers.len(), Tally::default());
+            self.aggregates
+                .resize(self.aggregates.len() + self.numbers.len(), Aggregate::default());
         }
         self.members += 1;
         let total = if self.fields.is_some() { self.members } else { self.text.len() };
         *self.index.last_mut()? = offset << 32 | total as u64;
 
-        let row = self.tallies.len() - self.numbers.len();
+        let row = self.aggregates.len() - self.numbers.len();
         let values = self.fields.unwrap_or_default().iter().zip(&self.numbers);
-        for (tally, (field, number)) in self.tallies[row..].iter_mut().zip(values) {
-            tally.add(field.function, number.map(Tally::from).unwrap_or_default());
+        for (aggregate, (field, number)) in self.aggregates[row..].iter_mut().zip(values) {
+            aggregate.add(field.function, number.map(Aggregate::from).unwrap_or_default());
         }
         Some(())
     }
 
-    /// The block. `fetched` is the Unix time in milliseconds from before the query was sent.
-    pub fn finish(&self, fetched: u64) -> Result<Words, Fault> {
+    /// Returns the block. `fetched` is the Unix time in milliseconds from before the query was
+    /// sent.
+    pub fn finish(&self, fetched: u64) -> Result<Words, BuildError> {
         if let Some(fault) = &self.fault {
             return Err(fault.clone());
         } else if self.is_split && self.span.length == 1 {
-            return Err(Fault::TooDense(self.span.start));
+            return Err(BuildError::TooDense(self.span.start));
         } else if self.is_split {
             return Ok([fetched, SPLIT].map(AtomicU64::new).into());
         } else if self.due != Some(0) {
-            return Err(Fault::Unexpected);
+            return Err(BuildError::Unexpected);
         }
 
-        let content = self.text.len().div_ceil(8) + self.tallies.len() * 9 / 8;
+        let content = self.text.len().div_ceil(8) + self.aggregates.len() * 9 / 8;
         let mut words = Vec::with_capacity(HEADER_WORDS + self.index.len() + content);
         words.extend([fetched, self.index.len() as u64]);
         words.extend(&self.index);
@@ -185,7 +189,7 @@ impl<'a> Builder<'a> {
             words.push(rest.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)));
         }
         if let Some(fields) = self.fields.filter(|_| !self.index.is_empty()) {
-            columns::write(self.span, fields, &self.index, &self.tallies, &mut words);
+            columns::write(self.span, fields, &self.index, &self.aggregates, &mut words);
         }
         Ok(words.into_iter().map(AtomicU64::new).collect())
     }

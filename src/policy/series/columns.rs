@@ -1,15 +1,21 @@
 //! Writes what follows the index in an aggregated block.
 
+use super::aggregate::{self, Aggregate};
 use super::block::{COLUMN_HEAD_WORDS, MINUTE, NO_MINUTES};
 use super::field::Field;
-use super::span::Span;
-use super::tally::{self, Tally};
+use super::span::TimeSpan;
 
-/// `tallies` has one of each field for each row of `index`.
-pub fn write(span: Span, fields: &[Field], index: &[u64], tallies: &[Tally], words: &mut Vec<u64>) {
+/// `aggregates` has one of each field for each row of `index`.
+pub fn write(
+    span: TimeSpan,
+    fields: &[Field],
+    index: &[u64],
+    aggregates: &[Aggregate],
+    words: &mut Vec<u64>,
+) {
     let content = words.len();
-    let tallies = Vec::from_iter(tallies.iter().map(|it| it.rounded()));
-    let seconds = Rows { fields, index: index.to_vec(), tallies };
+    let aggregates = Vec::from_iter(aggregates.iter().map(|it| it.rounded()));
+    let seconds = Rows { fields, index: index.to_vec(), aggregates };
     seconds.write(true, words);
 
     let minutes = (span.length > MINUTE && !span.is_tail()).then(|| seconds.by_minute());
@@ -29,26 +35,26 @@ pub fn write(span: Span, fields: &[Field], index: &[u64], tallies: &[Tally], wor
 struct Rows<'a> {
     fields: &'a [Field],
     index: Vec<u64>,
-    tallies: Vec<Tally>,
+    aggregates: Vec<Aggregate>,
 }
 
 impl Rows<'_> {
     fn by_minute(&self) -> Self {
         let width = self.fields.len();
-        let (mut index, mut tallies) = (Vec::new(), Vec::new());
+        let (mut index, mut aggregates) = (Vec::new(), Vec::new());
         for (place, &row) in self.index.iter().enumerate() {
             let minute = (row >> 32) / MINUTE * MINUTE;
             if index.pop_if(|last| *last >> 32 == minute).is_none() {
-                tallies.resize(tallies.len() + width, Tally::default());
+                aggregates.resize(aggregates.len() + width, Aggregate::default());
             }
-            let sums = &mut tallies[index.len() * width..];
-            let values = self.fields.iter().zip(&self.tallies[place * width..]);
-            for (sum, (field, &tally)) in sums.iter_mut().zip(values) {
-                sum.add(field.function, tally);
+            let sums = &mut aggregates[index.len() * width..];
+            let values = self.fields.iter().zip(&self.aggregates[place * width..]);
+            for (sum, (field, &aggregate)) in sums.iter_mut().zip(values) {
+                sum.add(field.function, aggregate);
             }
             index.push(minute << 32 | u64::from(row as u32));
         }
-        Self { fields: self.fields, index, tallies }
+        Self { fields: self.fields, index, aggregates }
     }
 
     /// Appends the heads and the columns.
@@ -56,23 +62,23 @@ impl Rows<'_> {
         let content = words.len();
         words.resize(content + self.fields.len() * COLUMN_HEAD_WORDS, 0);
         for (place, field) in self.fields.iter().enumerate() {
-            let rows = self.tallies[place..].iter().step_by(self.fields.len()).copied();
+            let rows = self.aggregates[place..].iter().step_by(self.fields.len()).copied();
             let (start, mut before) = (words.len(), 0);
-            words.extend(rows.clone().zip(&self.index).map_while(|(tally, &row)| {
+            words.extend(rows.clone().zip(&self.index).map_while(|(aggregate, &row)| {
                 let members = row as u32 - std::mem::replace(&mut before, row as u32);
-                tally.pack(field.function, members.into()).filter(|_| may_pack)
+                aggregate.pack(field.function, members.into()).filter(|_| may_pack)
             }));
             let is_wide = words.len() - start < self.index.len();
             if is_wide {
                 words.truncate(start);
-                words.extend(rows.clone().flat_map(Tally::to_words));
+                words.extend(rows.clone().flat_map(Aggregate::to_words));
             }
 
-            let mut whole = Tally::default();
-            rows.for_each(|tally| whole.add(field.function, tally));
+            let mut whole = Aggregate::default();
+            rows.for_each(|aggregate| whole.add(field.function, aggregate));
             let head = &mut words[content + place * COLUMN_HEAD_WORDS..];
             head[0] = ((start - content) as u64) << 1 | u64::from(is_wide);
-            head[1..=tally::WORDS].copy_from_slice(&whole.to_words());
+            head[1..=aggregate::WORDS].copy_from_slice(&whole.to_words());
         }
     }
 }

@@ -1,4 +1,5 @@
-//! What a bucket holds.
+//! The fields of `series_field`: which number to read from each member, and how a bucket aggregates
+//! it.
 
 /// The most fields of one location.
 pub const MAX_FIELDS: usize = 64;
@@ -29,7 +30,7 @@ impl Function {
 
 #[derive(Clone, Debug)]
 pub struct Field {
-    /// The key in a member.
+    /// The field's key in a member's JSON object.
     pub name: String,
     pub function: Function,
     /// What goes before its value in a bucket: `,"alias":`.

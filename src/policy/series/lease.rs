@@ -5,7 +5,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::span::Name;
+use super::span::BlockId;
 
 /// How long a lease lasts unless it is renewed.
 pub const TERM_MILLIS: u64 = 1000;
@@ -17,15 +17,16 @@ pub struct Leases<'a>(pub(super) &'a [AtomicU64]);
 
 /// The right to fetch a block. Dropping it gives it up.
 pub struct Lease<'a> {
-    /// `None` where the table had no room, and so tells nobody.
+    /// `None` if the table had no room. Other workers then do not know of the lease.
     slot: Option<&'a AtomicU64>,
     word: u64,
 }
 
 impl<'a> Leases<'a> {
-    /// `None` while another holds it. `now` is in milliseconds, on a clock that all share.
-    pub fn claim(self, name: Name, now: u64) -> Option<Lease<'a>> {
-        let hash = name.mix();
+    /// Claims the lease; `None` while another worker holds it. `now` is in milliseconds, on a clock
+    /// that all workers share.
+    pub fn claim(self, id: BlockId, now: u64) -> Option<Lease<'a>> {
+        let hash = id.mix();
         let word = hash & !DEADLINE | (now + TERM_MILLIS);
         let slots = (0..WAYS).map(|way| &self.0[((hash & DEADLINE) as usize + way) % self.0.len()]);
         for _ in 0..WAYS {

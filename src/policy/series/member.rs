@@ -41,16 +41,16 @@ pub fn read_numbers(member: &[u8], fields: &[Field], numbers: &mut [Option<Numbe
         return is_json(member);
     }
     let mut parser = serde_json::Deserializer::from_str(text);
-    parser.deserialize_map(Picker { fields, numbers }).and_then(|()| parser.end()).is_ok()
+    parser.deserialize_map(FieldVisitor { fields, numbers }).and_then(|()| parser.end()).is_ok()
 }
 
 /// Takes keys and values as raw text, so that it accepts exactly what `is_json` accepts.
-struct Picker<'a> {
+struct FieldVisitor<'a> {
     fields: &'a [Field],
     numbers: &'a mut [Option<Number>],
 }
 
-impl<'de> Visitor<'de> for Picker<'_> {
+impl<'de> Visitor<'de> for FieldVisitor<'_> {
     type Value = ();
 
     fn expecting(&self, out: &mut fmt::Formatter) -> fmt::Result {

@@ -1,10 +1,10 @@
 //! A hot cache of time series: aligned blocks in shared memory, and replies put together from them.
 //!
-//! A `Plan` walks a `Query` from its newest second to its oldest, naming the block for each. A
-//! `Builder` makes a missing block from what Redis sends, the `Store` keeps it, and an `Answer`
-//! turns blocks into JSON.
+//! A `BlockPlan` walks a `SeriesQuery` from its newest second to its oldest, naming the block for
+//! each. A `BlockBuilder` makes a missing block from what Redis sends, the `BlockStore` keeps it,
+//! and a `ReplyBuilder` turns blocks into JSON.
 
-pub mod answer;
+mod aggregate;
 pub mod block;
 pub mod builder;
 mod columns;
@@ -13,9 +13,9 @@ pub mod lease;
 pub mod member;
 pub mod plan;
 pub mod query;
+pub mod reply;
 pub mod span;
 pub mod store;
-mod tally;
 
 #[cfg(test)]
 mod tests;

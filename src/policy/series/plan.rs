@@ -5,7 +5,7 @@
 //! keeps the blocks few without asking Redis for much that nobody wants.
 
 use super::block::Block;
-use super::span::{LENGTHS, Span};
+use super::span::{LENGTHS, TimeSpan};
 
 /// Fetching this many seconds costs hardly more than fetching one.
 const SHORTEST_FETCH: u64 = 10;
@@ -17,18 +17,19 @@ const CLOCK_SLACK_MILLIS: u64 = 10_000;
 pub struct Timing {
     /// How long after its end a second may still change.
     pub settle: u64,
-    /// How long a copy of such seconds is used.
+    /// How long a block that holds unsettled seconds is used.
     pub refresh: u64,
 }
 
 impl Timing {
     /// The oldest second that could still change at this Unix time in milliseconds.
     #[inline]
-    pub fn horizon(self, moment: u64) -> u64 {
-        moment.saturating_sub(self.settle) / 1000
+    pub fn horizon(self, now: u64) -> u64 {
+        now.saturating_sub(self.settle) / 1000
     }
 
-    /// Whether a request that came at `asked` may take this second and older ones from the block.
+    /// Whether a request that arrived at the Unix millisecond `asked` may take this second and
+    /// older ones from the block.
     #[inline]
     pub fn trusts(self, block: &Block, second: u64, asked: u64, now: u64) -> bool {
         let is_current =
@@ -38,14 +39,15 @@ impl Timing {
 }
 
 pub enum Next<'a> {
-    /// `better` would replace this block and its neighbours, but need not be waited for.
-    Ready { block: Block<'a>, better: Option<Span> },
-    /// `is_dense`: a longer span around it was split.
-    Missing { span: Span, is_dense: bool },
+    /// `better` is a longer block that would replace this one and its neighbours. It is worth
+    /// fetching, but not waiting for.
+    Ready { block: Block<'a>, better: Option<TimeSpan> },
+    /// `is_dense` says that a longer block around this one had too many members, and was split.
+    Missing { span: TimeSpan, is_dense: bool },
 }
 
 #[derive(Clone, Copy)]
-pub struct Plan {
+pub struct BlockPlan {
     /// The oldest second wanted.
     pub from: u64,
     /// When the request came, in Unix milliseconds.
@@ -53,21 +55,21 @@ pub struct Plan {
     pub timing: Timing,
 }
 
-impl Plan {
+impl BlockPlan {
     /// The block for `second`, the newest that is still wanted.
     #[inline]
     pub fn next<'a>(
         &self,
         second: u64,
         now: u64,
-        find: impl Fn(Span) -> Option<Block<'a>>,
+        find: impl Fn(TimeSpan) -> Option<Block<'a>>,
     ) -> Next<'a> {
         let find = |span| find(span).filter(|it| self.timing.trusts(it, second, self.asked, now));
         let horizon = self.timing.horizon(self.asked);
-        let tail = Span::tail(horizon);
-        let is_young = second >= tail.start;
+        let tail = TimeSpan::tail(horizon);
+        let is_unsettled = second >= tail.start;
         let mut is_dense = false;
-        if is_young && second < tail.end() {
+        if is_unsettled && second < tail.end() {
             match find(tail) {
                 Some(block) if block.is_split => is_dense = true,
                 Some(block) => return Next::Ready { block, better: None },
@@ -77,14 +79,14 @@ impl Plan {
 
         let mut best = None;
         for length in LENGTHS {
-            let span = Span::around(second, length);
+            let span = TimeSpan::around(second, length);
             match find(span) {
                 Some(block) if block.is_split => is_dense = true,
                 Some(block) => return Next::Ready { block, better: best },
                 None => {
                     // Settled seconds stay out of blocks that expire.
                     let fits =
-                        if is_young { span.start >= tail.start } else { span.end() <= horizon };
+                        if is_unsettled { span.start >= tail.start } else { span.end() <= horizon };
                     let used = second + 1 - span.start.max(self.from);
                     if best.is_none() && fits && (length <= SHORTEST_FETCH || 2 * used >= length) {
                         best = Some(span);
@@ -93,9 +95,9 @@ impl Plan {
             }
         }
         // What has just settled is still in the previous tail.
-        match find(Span::tail(second)).filter(|block| !block.is_split) {
+        match find(TimeSpan::tail(second)).filter(|block| !block.is_split) {
             Some(block) => Next::Ready { block, better: best },
-            None => Next::Missing { span: best.unwrap_or(Span::around(second, 1)), is_dense },
+            None => Next::Missing { span: best.unwrap_or(TimeSpan::around(second, 1)), is_dense },
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The query string: `from`, `to` and `step`.
+//! Parses the query string of a request for a series: `from`, `to` and `step`.
 
 pub const MAX_STEP: u64 = 86_400;
 /// The last second of the year 9999. Anything later is milliseconds by mistake.
@@ -6,14 +6,14 @@ pub const MAX_TIME: u64 = 253_402_300_799;
 
 /// Unix seconds, both ends included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Query {
+pub struct SeriesQuery {
     pub from: u64,
     pub to: u64,
     pub step: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadQuery {
+pub enum BadSeriesQuery {
     #[error("\"{0}\" must be a Unix time in whole seconds")]
     Time(&'static str),
     #[error("\"step\" must be a whole number from 1 to 86400")]
@@ -26,27 +26,27 @@ pub enum BadQuery {
     TooLong(u64),
 }
 
-impl Query {
+impl SeriesQuery {
     /// Other arguments are ignored, since the key or an access check may use them.
-    pub fn parse(args: &[u8], now: u64, max_range: u64) -> Result<Self, BadQuery> {
+    pub fn parse(args: &[u8], now: u64, max_range: u64) -> Result<Self, BadSeriesQuery> {
         let (mut from, mut to, mut step) = (None, None, None);
         for pair in args.split(|&byte| byte == b'&') {
             let mut parts = pair.splitn(2, |&byte| byte == b'=');
             let (name, slot, allowed, fault) = match parts.next() {
-                Some(b"from") => ("from", &mut from, 0..=MAX_TIME, BadQuery::Time("from")),
-                Some(b"to") => ("to", &mut to, 0..=MAX_TIME, BadQuery::Time("to")),
-                Some(b"step") => ("step", &mut step, 1..=MAX_STEP, BadQuery::Step),
+                Some(b"from") => ("from", &mut from, 0..=MAX_TIME, BadSeriesQuery::Time("from")),
+                Some(b"to") => ("to", &mut to, 0..=MAX_TIME, BadSeriesQuery::Time("to")),
+                Some(b"step") => ("step", &mut step, 1..=MAX_STEP, BadSeriesQuery::Step),
                 _ => continue,
             };
             let value = parts.next().and_then(whole_number).filter(|it| allowed.contains(it));
             if slot.replace(value.ok_or(fault)?).is_some() {
-                return Err(BadQuery::Twice(name));
+                return Err(BadSeriesQuery::Twice(name));
             }
         }
         let to = to.unwrap_or(now);
         let from = from.unwrap_or(to);
-        if to.checked_sub(from).ok_or(BadQuery::Backwards)? > max_range {
-            return Err(BadQuery::TooLong(max_range));
+        if to.checked_sub(from).ok_or(BadSeriesQuery::Backwards)? > max_range {
+            return Err(BadSeriesQuery::TooLong(max_range));
         }
         Ok(Self { from, to, step: step.unwrap_or(1) })
     }
@@ -57,7 +57,7 @@ impl Query {
     }
 }
 
-/// Up to 19 digits and nothing else.
+/// Parses up to 19 digits, with no sign or space.
 pub(super) fn whole_number(digits: &[u8]) -> Option<u64> {
     let append = |number: u64, digit: &u8| {
         digit.is_ascii_digit().then(|| number * 10 + u64::from(digit - b'0'))

@@ -1,26 +1,31 @@
-//! The seconds that a block covers, and the name under which it is stored.
+//! The seconds that a block covers, and the id under which it is stored.
+
+use std::fmt;
 
 use super::field::Field;
 
 /// The lengths of aligned blocks, longest first. Each divides the one before.
 pub const LENGTHS: [u64; 5] = [3600, 600, 60, 10, 1];
-/// A tail reaches as far ahead as a block's index can count, which is over a century.
+/// The tail is the block of the newest, unsettled data. It reaches as far ahead as a block's index
+/// can count, which is over a century.
 const TAIL_LENGTH: u64 = u32::MAX as u64;
 const TAIL_ALIGNMENT: u64 = 10;
 
+/// `length` seconds, from the Unix second `start`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Span {
+pub struct TimeSpan {
     pub start: u64,
     pub length: u64,
 }
 
-impl Span {
+impl TimeSpan {
+    /// The aligned span of this length that holds `second`.
     #[inline]
     pub fn around(second: u64, length: u64) -> Self {
         Self { start: second - second % length, length }
     }
 
-    /// Everything from shortly before `second` on, so that one query refreshes all young data.
+    /// The tail from shortly before `second` on, so that one query refreshes all unsettled data.
     #[inline]
     pub fn tail(second: u64) -> Self {
         Self { length: TAIL_LENGTH, ..Self::around(second, TAIL_ALIGNMENT) }
@@ -36,27 +41,35 @@ impl Span {
     }
 }
 
-/// What a score counts.
+impl fmt::Display for TimeSpan {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Self { start, length } = self;
+        if self.is_tail() { write!(out, "{start}+") } else { write!(out, "{start}+{length}s") }
+    }
+}
+
+/// The unit of a sorted set's scores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Seconds = 1,
     Milliseconds = 1000,
 }
 
-/// A digest of all that gives blocks their meaning. Blocks of another meaning are never found, so
-/// a reload needs no flush, and old and new workers can share a zone.
+/// Identifies a series: a digest of the Redis server, the key, the unit and the fields. Blocks that
+/// were made under other settings are never found, so a reload needs no flush, and old and new
+/// workers can share a zone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Meaning([u64; 2]);
+pub struct SeriesId([u64; 2]);
 
-impl Meaning {
-    /// Of raw blocks without `fields`, of aggregated ones with them.
+impl SeriesId {
+    /// The id of raw blocks without `fields`, and of aggregated ones with them.
     pub fn new(server: &str, unit: Unit, fields: Option<&[Field]>) -> Self {
         let fields = fields.map(|all| Vec::from_iter(all.iter().map(|it| (&it.name, it.function))));
-        Self([0; 2]).of_key(format!("{server:?} {unit:?} {fields:?}").as_bytes())
+        Self([0; 2]).with_key(format!("{server:?} {unit:?} {fields:?}").as_bytes())
     }
 
-    /// Narrows it to one sorted set. Clients may choose the key, so the hash resists collisions.
-    pub fn of_key(self, key: &[u8]) -> Self {
+    /// Adds the sorted set's key. Clients may choose that, so the hash resists collisions.
+    pub fn with_key(self, key: &[u8]) -> Self {
         let mut secret = [0; 32];
         secret[..16].copy_from_slice(self.0.map(u64::to_le_bytes).as_flattened());
         let digest = blake3::keyed_hash(&secret, key);
@@ -65,16 +78,16 @@ impl Meaning {
     }
 
     #[inline]
-    pub fn name(self, span: Span) -> Name {
-        Name([self.0[0], self.0[1], span.start << 16 | span.length & 0xffff])
+    pub fn block(self, span: TimeSpan) -> BlockId {
+        BlockId([self.0[0], self.0[1], span.start << 16 | span.length & 0xffff])
     }
 }
 
-/// One block of one series.
+/// Identifies one block of one series.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Name(pub [u64; 3]);
+pub struct BlockId(pub [u64; 3]);
 
-impl Name {
+impl BlockId {
     #[inline]
     pub(super) fn mix(self) -> u64 {
         let fold = |word: u64| {

@@ -1,32 +1,34 @@
-//! Blocks of any size in shared memory: a ring, written at its head and reclaimed at its tail.
+//! Blocks of any size in shared memory: a ring buffer, written at its head and reclaimed at its
+//! tail, with a set-associative index from a block's id to its position.
 //!
 //! Positions only grow. A reader takes no lock: it copies what it needs, then checks that the tail
 //! has not passed the entry. One process writes at a time, and nobody waits for it. It moves the
-//! tail before it overwrites anything and lists an entry only once that is whole, so wherever it is
-//! killed, the next writer can simply carry on.
+//! tail before it overwrites anything, and indexes an entry only once that is whole, so wherever it
+//! is killed, the next writer can carry on.
 //!
-//! An entry that reaches the tail moves to the head if it has been read since it last did, or if
-//! the ring is largely dead entries. So sizes mix without holes, and a scan spares what is hot.
+//! An entry that reaches the tail gets a second chance at the head if it has been read since it was
+//! last written, or if most of the ring is dead entries. So sizes mix without fragmentation, and a
+//! scan does not evict what is hot.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
 use super::lease::Leases;
-use super::span::Name;
+use super::span::BlockId;
 
 // Readers watch the tail, so it has a cache line to itself.
 const TAIL: usize = 0;
 const HEAD: usize = 8;
 const WRITER: usize = 9;
-const LISTED_WORDS: usize = 10;
-const LISTED_ENTRIES: usize = 11;
+const INDEXED_WORDS: usize = 10;
+const INDEXED_ENTRIES: usize = 11;
 const HEADER_WORDS: usize = 16;
 
-/// An entry starts with its whole length and its name. Filler at the ring's end has only a length.
+/// An entry starts with its whole length and its id. Filler at the ring's end has only a length.
 const ENTRY_HEADER: usize = 4;
 const FILLER: u64 = 1 << 63;
 
-// A slot of the index holds part of a name's hash, a flag, and the low bits of a position.
+// A slot of the index holds part of an id's hash, a flag, and the low bits of a position.
 const WAYS: usize = 8;
 const POSITION: u64 = (1 << 48) - 1;
 const WAS_READ: u64 = 1 << 48;
@@ -37,7 +39,7 @@ const IN_USE: u64 = 1 << 63;
 const MOVE_BUDGET: usize = 128 << 10;
 
 #[derive(Clone, Copy)]
-pub struct Store<'a> {
+pub struct BlockStore<'a> {
     header: &'a [AtomicU64; HEADER_WORDS],
     pub leases: Leases<'a>,
     index: &'a [[AtomicU64; WAYS]],
@@ -46,14 +48,14 @@ pub struct Store<'a> {
 
 /// An entry's words, which may be overwritten at any moment.
 #[derive(Clone, Copy)]
-pub struct Entry<'a> {
+pub struct RingEntry<'a> {
     pub words: &'a [AtomicU64],
     position: u64,
     tail: &'a AtomicU64,
 }
 
-impl Entry<'_> {
-    /// Whether all that has been read from it so far was this entry.
+impl RingEntry<'_> {
+    /// Whether the entry is still in place, so that everything read from it so far is valid.
     #[inline]
     pub fn is_intact(self) -> bool {
         fence(Acquire);
@@ -61,8 +63,8 @@ impl Entry<'_> {
     }
 }
 
-/// The sole right to change the store.
-pub struct Writer<'a>(Store<'a>);
+/// The write lock of the store.
+pub struct StoreWriter<'a>(BlockStore<'a>);
 
 pub struct Usage {
     pub blocks: u64,
@@ -70,7 +72,7 @@ pub struct Usage {
     pub capacity: u64,
 }
 
-impl<'a> Store<'a> {
+impl<'a> BlockStore<'a> {
     /// Lays out 4,096 words or more, which start as zeros.
     #[inline]
     pub fn new(words: &'a [AtomicU64]) -> Self {
@@ -86,58 +88,59 @@ impl<'a> Store<'a> {
     }
 
     #[inline]
-    pub fn find(&self, name: Name) -> Option<Entry<'a>> {
-        let (slot, listed, entry) = self.locate(name)?;
-        if listed & WAS_READ == 0 {
-            _ = slot.compare_exchange(listed, listed | WAS_READ, Relaxed, Relaxed);
+    pub fn find(&self, id: BlockId) -> Option<RingEntry<'a>> {
+        let (slot, indexed, entry) = self.locate(id)?;
+        if indexed & WAS_READ == 0 {
+            _ = slot.compare_exchange(indexed, indexed | WAS_READ, Relaxed, Relaxed);
         }
         Some(entry)
     }
 
-    /// `None` while another process writes. `is_alive` is asked about that one's `id`.
-    pub fn writer(&self, id: u32, is_alive: impl Fn(u32) -> bool) -> Option<Writer<'a>> {
+    /// Takes the write lock for process `pid`; `None` while another has it. A holder that `is_alive`
+    /// denies loses the lock.
+    pub fn writer(&self, pid: u32, is_alive: impl Fn(u32) -> bool) -> Option<StoreWriter<'a>> {
         let holder = self.header[WRITER].load(Relaxed);
         if holder != 0 && is_alive(holder as u32) {
             return None;
         }
-        self.header[WRITER].compare_exchange(holder, id.into(), Acquire, Relaxed).ok()?;
-        Some(Writer(*self))
+        self.header[WRITER].compare_exchange(holder, pid.into(), Acquire, Relaxed).ok()?;
+        Some(StoreWriter(*self))
     }
 
     pub fn usage(&self) -> Usage {
         let count = |word: usize| (self.header[word].load(Relaxed) as i64).max(0) as u64;
         let capacity = self.ring.len() as u64 * 8;
-        Usage { blocks: count(LISTED_ENTRIES), bytes: count(LISTED_WORDS) * 8, capacity }
+        Usage { blocks: count(INDEXED_ENTRIES), bytes: count(INDEXED_WORDS) * 8, capacity }
     }
 
-    /// The slots where a name may be listed, and its tag.
+    /// The slots in which an id may be indexed, and its tag.
     #[inline]
-    fn slots(&self, name: Name) -> (&'a [AtomicU64; WAYS], u64) {
-        let hash = name.mix();
+    fn slots(&self, id: BlockId) -> (&'a [AtomicU64; WAYS], u64) {
+        let hash = id.mix();
         let place = (u128::from(hash << 16) * self.index.len() as u128) >> 64;
         (&self.index[place as usize], hash & TAG | IN_USE)
     }
 
     #[inline]
-    fn locate(&self, name: Name) -> Option<(&'a AtomicU64, u64, Entry<'a>)> {
-        let (slots, tag) = self.slots(name);
+    fn locate(&self, id: BlockId) -> Option<(&'a AtomicU64, u64, RingEntry<'a>)> {
+        let (slots, tag) = self.slots(id);
         slots.iter().find_map(|slot| {
-            let listed = Some(slot.load(Acquire)).filter(|listed| listed & TAG == tag)?;
-            let (tail, position) = (&self.header[TAIL], self.position(listed)?);
-            let ([length, stored_name @ ..], rest) =
+            let indexed = Some(slot.load(Acquire)).filter(|indexed| indexed & TAG == tag)?;
+            let (tail, position) = (&self.header[TAIL], self.position(indexed)?);
+            let ([length, stored_id @ ..], rest) =
                 self.at(position).split_first_chunk::<ENTRY_HEADER>()?;
             let words = rest.get(..(length.load(Relaxed) as usize).checked_sub(ENTRY_HEADER)?)?;
-            let is_named = stored_name.each_ref().map(|word| word.load(Relaxed)) == name.0;
-            let entry = Entry { words, position, tail };
-            (is_named && entry.is_intact()).then_some((slot, listed, entry))
+            let has_id = stored_id.each_ref().map(|word| word.load(Relaxed)) == id.0;
+            let entry = RingEntry { words, position, tail };
+            (has_id && entry.is_intact()).then_some((slot, indexed, entry))
         })
     }
 
-    /// The whole position in a slot, unless the tail has passed it.
+    /// The full position that a slot points to, unless the tail has passed it.
     #[inline]
-    fn position(&self, listed: u64) -> Option<u64> {
+    fn position(&self, indexed: u64) -> Option<u64> {
         let tail = self.header[TAIL].load(Relaxed);
-        let distance = listed.wrapping_sub(tail) & POSITION;
+        let distance = indexed.wrapping_sub(tail) & POSITION;
         (distance < self.ring.len() as u64).then_some(tail + distance)
     }
 
@@ -148,25 +151,25 @@ impl<'a> Store<'a> {
     }
 }
 
-impl Writer<'_> {
-    /// Stores words that the store `admits`, in place of any of that name. Returns how many
+impl StoreWriter<'_> {
+    /// Stores a block that the store `admits`, replacing any with the same id. Returns how many
     /// entries were evicted.
-    pub fn insert(&mut self, name: Name, words: &[AtomicU64]) -> u64 {
+    pub fn insert(&mut self, id: BlockId, words: &[AtomicU64]) -> u64 {
         assert!(self.0.admits(words.len()));
         let (mut budget, mut evicted) = (MOVE_BUDGET + 2 * words.len(), 0);
-        let mut moving: Vec<(Name, Vec<AtomicU64>)> = Vec::new();
+        let mut moving: Vec<(BlockId, Vec<AtomicU64>)> = Vec::new();
         loop {
-            let (name, words) = moving.last().map_or((name, words), |it| (it.0, &it.1));
-            if let Some(displaced) = self.append(name, words) {
+            let (id, words) = moving.last().map_or((id, words), |it| (it.0, &it.1));
+            if let Some(displaced) = self.append(id, words) {
                 evicted += u64::from(displaced);
                 if moving.pop().is_none() {
                     return evicted;
                 }
-            } else if let Some((name, words, was_read)) = self.reclaim() {
+            } else if let Some((id, words, was_read)) = self.reclaim() {
                 let usage = self.0.usage();
                 if budget > 0 && (was_read || usage.bytes < usage.capacity / 2) {
                     budget = budget.saturating_sub(ENTRY_HEADER + words.len());
-                    moving.push((name, words.iter().map(|it| it.load(Relaxed).into()).collect()));
+                    moving.push((id, words.iter().map(|it| it.load(Relaxed).into()).collect()));
                 } else {
                     evicted += 1;
                 }
@@ -174,8 +177,9 @@ impl Writer<'_> {
         }
     }
 
-    /// `None` if there is no room; otherwise whether another entry lost its slot.
-    fn append(&self, name: Name, words: &[AtomicU64]) -> Option<bool> {
+    /// Writes an entry at the head. Returns `None` if there is no room, and otherwise whether
+    /// another entry lost its slot in the index.
+    fn append(&self, id: BlockId, words: &[AtomicU64]) -> Option<bool> {
         let Self(store) = self;
         let length = ENTRY_HEADER + words.len();
         let mut head = store.header[HEAD].load(Relaxed);
@@ -192,15 +196,15 @@ impl Writer<'_> {
         }
         let (header, body) = store.at(head).split_at(ENTRY_HEADER);
         header[0].store(length as u64, Relaxed);
-        header[1..].iter().zip(name.0).for_each(|(to, word)| to.store(word, Relaxed));
+        header[1..].iter().zip(id.0).for_each(|(to, word)| to.store(word, Relaxed));
         body.iter().zip(words).for_each(|(to, word)| to.store(word.load(Relaxed), Relaxed));
         store.header[HEAD].store(head + length as u64, Release);
 
-        let (slots, tag) = store.slots(name);
-        let same = store.locate(name).map(|found| found.0);
+        let (slots, tag) = store.slots(id);
+        let same = store.locate(id).map(|found| found.0);
         let worth = |slot: &&AtomicU64| {
-            let listed = slot.load(Relaxed);
-            (listed & (IN_USE | WAS_READ), store.position(listed))
+            let indexed = slot.load(Relaxed);
+            (indexed & (IN_USE | WAS_READ), store.position(indexed))
         };
         let slot = same.or_else(|| slots.iter().min_by_key(worth))?;
         let before = slot.swap(tag | head & POSITION, Release);
@@ -211,36 +215,36 @@ impl Writer<'_> {
         Some(before != 0 && same.is_none())
     }
 
-    /// Frees the oldest entry. If that was still listed, returns it and whether it has been read.
-    fn reclaim(&self) -> Option<(Name, &[AtomicU64], bool)> {
+    /// Frees the oldest entry. If that was still indexed, returns it and whether it has been read.
+    fn reclaim(&self) -> Option<(BlockId, &[AtomicU64], bool)> {
         let Self(store) = self;
         let tail = store.header[TAIL].load(Relaxed);
         let entry = store.at(tail);
         let length = entry[0].load(Relaxed);
         let mut found = None;
         if length & FILLER == 0 {
-            let name = Name([1, 2, 3].map(|word| entry[word].load(Relaxed)));
-            let (slots, tag) = store.slots(name);
-            let lists_it =
+            let id = BlockId([1, 2, 3].map(|word| entry[word].load(Relaxed)));
+            let (slots, tag) = store.slots(id);
+            let points_to_it =
                 |slot: &&AtomicU64| slot.load(Relaxed) & !WAS_READ == tag | tail & POSITION;
-            if let Some(slot) = slots.iter().find(lists_it) {
+            if let Some(slot) = slots.iter().find(points_to_it) {
                 let was_read = slot.swap(0, Relaxed) & WAS_READ != 0;
                 self.count(-1, length);
-                found = Some((name, &entry[ENTRY_HEADER..length as usize], was_read));
+                found = Some((id, &entry[ENTRY_HEADER..length as usize], was_read));
             }
         }
         store.header[TAIL].store(tail + (length & !FILLER), Release);
         found
     }
 
-    /// A writer that is killed may leave these off by one entry.
+    /// Adjusts the usage counts, which a writer that is killed may leave off by one entry.
     fn count(&self, entries: i64, length: u64) {
-        self.0.header[LISTED_ENTRIES].fetch_add(entries as u64, Relaxed);
-        self.0.header[LISTED_WORDS].fetch_add((entries * length as i64) as u64, Relaxed);
+        self.0.header[INDEXED_ENTRIES].fetch_add(entries as u64, Relaxed);
+        self.0.header[INDEXED_WORDS].fetch_add((entries * length as i64) as u64, Relaxed);
     }
 }
 
-impl Drop for Writer<'_> {
+impl Drop for StoreWriter<'_> {
     fn drop(&mut self) {
         self.0.header[WRITER].store(0, Release);
     }

@@ -5,13 +5,14 @@ use std::fmt::{self, Display};
 
 const PREFIX: &str = "cache_director_";
 
-/// Samples, taken in any order and written by family.
+/// Samples, which are added in any order and written grouped by metric family.
 #[derive(Default)]
 pub struct Exposition(BTreeMap<&'static str, Family>);
 
 struct Family {
     help: &'static str,
-    /// By their labels as written. A repeated set would spoil the scrape, so its values add up.
+    /// Values by their formatted labels. Prometheus refuses a scrape that repeats a set of labels,
+    /// so the values of a repeated set are added up.
     samples: BTreeMap<String, f64>,
 }
 

@@ -1,4 +1,4 @@
-//! A response's header, as it stands in a cache file.
+//! Reads a response's header as it stands in a cache file: the upstream's own bytes.
 
 #[derive(Clone, Copy)]
 pub struct Head<'a>(pub &'a [u8]);

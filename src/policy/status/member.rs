@@ -14,19 +14,54 @@ pub enum Forward {
     Stale,
 }
 
-/// What is `None` is left out, and a member without `forward` is a hit.
+impl Forward {
+    /// The most exact reason for a miss.
+    pub fn miss(was_purged: bool, has_other_variant: bool) -> Self {
+        match (was_purged, has_other_variant) {
+            (true, _) => Self::Miss,
+            (false, true) => Self::VaryMiss,
+            (false, false) => Self::UriMiss,
+        }
+    }
+}
+
+/// What a cache lookup ended with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Found {
+    Fresh,
+    ServedStale,
+    Expired,
+    Nothing,
+    Bypassed,
+}
+
+/// A parameter that is `None` is left out, and a member without `forward` is a hit.
 #[derive(Debug, Default)]
-pub struct Member {
+pub struct StatusMember {
     pub forward: Option<Forward>,
     pub forward_status: Option<u16>,
     pub ttl: Option<i64>,
     pub stored: Option<bool>,
     pub collapsed: Option<bool>,
-    /// Words such as `disk=d1`.
+    /// Pairs such as `disk=d1`, separated by spaces.
     pub detail: Vec<u8>,
 }
 
-impl Member {
+impl StatusMember {
+    /// Sets `forward` and `collapsed`, given `forward_status`. `miss` is the reason to give for a
+    /// miss, and `has_waited` whether the request waited for another's cache lock.
+    pub fn set_lookup(&mut self, found: Found, miss: Forward, has_waited: bool) {
+        self.forward = match found {
+            Found::Fresh if has_waited => Some(miss),
+            // A stale entry is a hit, unless it is served in place of an error from the origin.
+            Found::Fresh | Found::ServedStale => self.forward_status.map(|_| Forward::Stale),
+            Found::Expired => Some(Forward::Stale),
+            Found::Nothing => Some(miss),
+            Found::Bypassed => Some(Forward::Bypass),
+        };
+        self.collapsed = (has_waited && self.forward.is_some()).then_some(found == Found::Fresh);
+    }
+
     pub fn add_detail(&mut self, name: &str, value: &[u8]) {
         let space: &[u8] = if self.detail.is_empty() { b"" } else { b" " };
         self.detail.extend([space, name.as_bytes(), b"=", value].into_iter().flatten());

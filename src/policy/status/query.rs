@@ -1,4 +1,5 @@
-//! What is asked of the status location.
+//! Parses what a client asks of the status location: the query string, the URL to explain, and
+//! `Accept`.
 
 use percent_encoding::percent_decode;
 
@@ -10,9 +11,9 @@ pub enum Format {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Query {
+pub enum StatusQuery {
     Report(Format),
-    /// A URL or a key, and the byte of the file whose slice is meant.
+    /// `subject` is a URL or a bare key. For a sliced file, `offset` picks the slice.
     Explain {
         subject: Vec<u8>,
         offset: u64,
@@ -20,7 +21,7 @@ pub enum Query {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadQuery {
+pub enum BadStatusQuery {
     #[error("\"format\" must be json, prometheus or html")]
     Format,
     #[error("\"explain\" answers in JSON only")]
@@ -37,10 +38,10 @@ pub enum BadQuery {
     Port,
 }
 
-impl Query {
+impl StatusQuery {
     /// Other arguments are ignored, since an access check may use them. A URL that follows
     /// `explain=` unencoded is the whole rest of the query, so that it can be pasted as it is.
-    pub fn parse(args: &[u8], accepts_html: bool) -> Result<Self, BadQuery> {
+    pub fn parse(args: &[u8], accepts_html: bool) -> Result<Self, BadStatusQuery> {
         let (mut format, mut subject, mut offset) = (None, None, None);
         let mut rest = args;
         while !rest.is_empty() {
@@ -55,7 +56,7 @@ impl Query {
                 _ => continue,
             };
             if slot.replace(if is_pasted { value.to_vec() } else { decode(value) }).is_some() {
-                return Err(BadQuery::Twice(name));
+                return Err(BadStatusQuery::Twice(name));
             }
         }
 
@@ -64,14 +65,16 @@ impl Query {
             None | Some(b"json") => Format::Json,
             Some(b"prometheus") => Format::Prometheus,
             Some(b"html") => Format::Html,
-            Some(_) => return Err(BadQuery::Format),
+            Some(_) => return Err(BadStatusQuery::Format),
         };
         let offset = offset.map_or(Some(0), |digits| number(&digits).filter(|it| it >> 62 == 0));
         match subject {
             None => Ok(Self::Report(format)),
-            Some(_) if format != Format::Json => Err(BadQuery::ExplainFormat),
-            Some(subject) if subject.is_empty() => Err(BadQuery::Empty),
-            Some(subject) => Ok(Self::Explain { subject, offset: offset.ok_or(BadQuery::Offset)? }),
+            Some(_) if format != Format::Json => Err(BadStatusQuery::ExplainFormat),
+            Some(subject) if subject.is_empty() => Err(BadStatusQuery::Empty),
+            Some(subject) => {
+                Ok(Self::Explain { subject, offset: offset.ok_or(BadStatusQuery::Offset)? })
+            }
         }
     }
 }
@@ -101,7 +104,7 @@ pub struct Url<'a> {
 
 impl<'a> Url<'a> {
     /// `None` for text that does not begin as an http or https URL does.
-    pub fn parse(text: &'a [u8]) -> Result<Option<Self>, BadQuery> {
+    pub fn parse(text: &'a [u8]) -> Result<Option<Self>, BadStatusQuery> {
         let Some((is_secure, rest)) = scheme(cut(text, b'#').0) else { return Ok(None) };
         let end = memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len());
         let (authority, target) = rest.split_at(end);
@@ -117,11 +120,17 @@ impl<'a> Url<'a> {
         };
         let fits = |byte: &u8| byte.is_ascii_alphanumeric() || marks.contains(byte);
         if inner.is_empty() || !inner.iter().all(fits) {
-            return Err(BadQuery::Host);
+            return Err(BadStatusQuery::Host);
         }
         let port = port.and_then(|port| port.try_into().ok()).filter(|&port| port != 0);
         let target = [if target.starts_with(b"/") { &b""[..] } else { b"/" }, target].concat();
-        Ok(Some(Self { is_secure, authority, host, port: port.ok_or(BadQuery::Port)?, target }))
+        Ok(Some(Self {
+            is_secure,
+            authority,
+            host,
+            port: port.ok_or(BadStatusQuery::Port)?,
+            target,
+        }))
     }
 }
 

@@ -3,32 +3,32 @@ use proptest::prelude::*;
 
 use super::exposition::Exposition;
 use super::head::Head;
-use super::member::{Forward, Member};
-use super::query::{BadQuery, Format, Query, Url, names_html};
+use super::member::{Forward, StatusMember};
+use super::query::{BadStatusQuery, Format, StatusQuery, Url, names_html};
 use crate::policy::seeded;
 
-fn explain(subject: &str, offset: u64) -> Result<Query, BadQuery> {
-    Ok(Query::Explain { subject: subject.into(), offset })
+fn explain(subject: &str, offset: u64) -> Result<StatusQuery, BadStatusQuery> {
+    Ok(StatusQuery::Explain { subject: subject.into(), offset })
 }
 
 #[test]
 fn queries() {
     let cases = [
-        ("", Ok(Query::Report(Format::Html))),
-        ("token=x&format=prometheus", Ok(Query::Report(Format::Prometheus))),
-        ("format=json", Ok(Query::Report(Format::Json))),
+        ("", Ok(StatusQuery::Report(Format::Html))),
+        ("token=x&format=prometheus", Ok(StatusQuery::Report(Format::Prometheus))),
+        ("format=json", Ok(StatusQuery::Report(Format::Json))),
         ("explain=a%2Fb+c%2B&offset=7", explain("a/b c+", 7)),
         ("offset=7&explain=HTTP://a/%20+?b=1&format=x", explain("HTTP://a/%20+?b=1&format=x", 7)),
         ("explain=http%3A%2F%2Fa%2F%2520&format=json", explain("http://a/%20", 0)),
-        ("format=xml", Err(BadQuery::Format)),
-        ("format=html&explain=a", Err(BadQuery::ExplainFormat)),
-        ("explain", Err(BadQuery::Empty)),
-        ("explain=a&explain=b", Err(BadQuery::Twice("explain"))),
-        ("explain=a&offset=-1", Err(BadQuery::Offset)),
-        ("explain=a&offset=4611686018427387904", Err(BadQuery::Offset)),
+        ("format=xml", Err(BadStatusQuery::Format)),
+        ("format=html&explain=a", Err(BadStatusQuery::ExplainFormat)),
+        ("explain", Err(BadStatusQuery::Empty)),
+        ("explain=a&explain=b", Err(BadStatusQuery::Twice("explain"))),
+        ("explain=a&offset=-1", Err(BadStatusQuery::Offset)),
+        ("explain=a&offset=4611686018427387904", Err(BadStatusQuery::Offset)),
     ];
     for (args, expected) in cases {
-        assert_eq!(Query::parse(args.as_bytes(), true), expected, "{args}");
+        assert_eq!(StatusQuery::parse(args.as_bytes(), true), expected, "{args}");
     }
 }
 
@@ -54,10 +54,10 @@ fn urls() {
         ("http://[::1]/", Ok(Some("[::1] 80 /"))),
         ("http://[::1]:81/", Ok(Some("[::1] 81 /"))),
         ("example.com/a", Ok(None)),
-        ("http:///a", Err(BadQuery::Host)),
-        ("http://user@a/", Err(BadQuery::Host)),
-        ("http://a:0/", Err(BadQuery::Port)),
-        ("http://a:65536/", Err(BadQuery::Port)),
+        ("http:///a", Err(BadStatusQuery::Host)),
+        ("http://user@a/", Err(BadStatusQuery::Host)),
+        ("http://a:0/", Err(BadStatusQuery::Port)),
+        ("http://a:65536/", Err(BadStatusQuery::Port)),
     ];
     for (text, expected) in cases {
         assert_eq!(parts(text), expected.map(|it| it.map(String::from)), "{text}");
@@ -82,13 +82,16 @@ cache_director_b 0.5
 
 #[test]
 fn members() {
-    assert_eq!(Member { ttl: Some(-4), ..Member::default() }.serialize(b"a.b"), "a.b;hit;ttl=-4");
-    let mut member = Member {
+    assert_eq!(
+        StatusMember { ttl: Some(-4), ..StatusMember::default() }.serialize(b"a.b"),
+        "a.b;hit;ttl=-4"
+    );
+    let mut member = StatusMember {
         forward: Some(Forward::UriMiss),
         forward_status: Some(206),
         stored: Some(true),
         collapsed: Some(false),
-        ..Member::default()
+        ..StatusMember::default()
     };
     member.add_detail("disk", b"d\"1");
     member.add_detail("purge", b"hard");
@@ -112,7 +115,7 @@ proptest! {
     #[test]
     fn any_encoded_subject_comes_back(subject in prop::collection::vec(any::<u8>(), 1..40)) {
         let args = format!("explain={}", percent_encode(&subject, NON_ALPHANUMERIC));
-        prop_assert_eq!(Query::parse(args.as_bytes(), false), Ok(Query::Explain { subject, offset: 0 }));
+        prop_assert_eq!(StatusQuery::parse(args.as_bytes(), false), Ok(StatusQuery::Explain { subject, offset: 0 }));
     }
 
     #[test]
@@ -126,7 +129,25 @@ proptest! {
 
     #[test]
     fn any_name_and_detail_make_one_member(name: Vec<u8>, detail: Vec<u8>, ttl: Option<i64>) {
-        let text = Member { ttl, detail, ..Member::default() }.serialize(&name);
+        let text = StatusMember { ttl, detail, ..StatusMember::default() }.serialize(&name);
         prop_assert_eq!(sfv::Parser::new(&text).parse::<sfv::List>().unwrap().len(), 1);
+    }
+}
+
+#[test]
+fn a_lookup_gives_its_reason_and_whether_it_was_collapsed() {
+    use super::member::Found::*;
+    for (found, forward_status, has_waited, expected) in [
+        (Fresh, None, false, "c;hit"),
+        (Fresh, None, true, "c;fwd=vary-miss;collapsed"),
+        (Nothing, Some(200), true, "c;fwd=vary-miss;fwd-status=200;collapsed=?0"),
+        (ServedStale, None, true, "c;hit"),
+        (ServedStale, Some(503), false, "c;fwd=stale;fwd-status=503"),
+        (Expired, Some(304), false, "c;fwd=stale;fwd-status=304"),
+        (Bypassed, None, false, "c;fwd=bypass"),
+    ] {
+        let mut member = StatusMember { forward_status, ..StatusMember::default() };
+        member.set_lookup(found, Forward::miss(false, true), has_waited);
+        assert_eq!(member.serialize(b"c"), expected);
     }
 }

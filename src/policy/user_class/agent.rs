@@ -9,12 +9,12 @@ use aho_corasick::automaton::{Automaton, StateID};
 use aho_corasick::dfa::DFA;
 use aho_corasick::{Anchored, MatchKind};
 
-use super::rules::{self, Kind, Rule};
+use super::rules::{self, Rule, RuleKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Agent<'a> {
     Human,
-    /// With its name, which is empty if it is not known.
+    /// A bot, with its name. That is empty if the bot is not a known one.
     Bot(&'a str),
 }
 
@@ -25,7 +25,7 @@ pub struct BuiltIn {
     rules: Vec<Rule>,
 }
 
-/// What the rules found so far say of an agent.
+/// The kinds of rule that have matched an agent so far. `rules.txt` explains each kind.
 #[derive(Default)]
 struct Evidence {
     opening: bool,
@@ -44,26 +44,26 @@ struct Evidence {
 
 impl Evidence {
     #[inline]
-    fn add(&mut self, kind: Kind, agent: &[u8], start: usize, end: usize) {
+    fn add(&mut self, kind: RuleKind, agent: &[u8], start: usize, end: usize) {
         match kind {
-            Kind::Name | Kind::Mark => self.mark = true,
-            Kind::Trade => self.hint |= start >= self.model_end,
-            Kind::Hint => self.hint |= start >= self.model_end.max(self.add_ons_end),
-            Kind::Plain => {}
-            Kind::Likeness => self.likeness = true,
-            Kind::Opening => self.opening = true,
-            Kind::Engine => self.engine = true,
-            Kind::Legacy => {
+            RuleKind::Name | RuleKind::Mark => self.mark = true,
+            RuleKind::Trade => self.hint |= start >= self.model_end,
+            RuleKind::Hint => self.hint |= start >= self.model_end.max(self.add_ons_end),
+            RuleKind::Plain => {}
+            RuleKind::Likeness => self.likeness = true,
+            RuleKind::Opening => self.opening = true,
+            RuleKind::Engine => self.engine = true,
+            RuleKind::Legacy => {
                 (self.engine, self.legacy) = (true, true);
                 extend_to_bracket(&mut self.add_ons_end, agent, end);
             }
-            Kind::Android => {
+            RuleKind::Android => {
                 self.device = true;
                 extend_to_bracket(&mut self.model_end, agent, end);
             }
-            Kind::Device => self.device = true,
-            Kind::Appliance => self.appliance = true,
-            Kind::App => self.model_end = agent.len(),
+            RuleKind::Device => self.device = true,
+            RuleKind::Appliance => self.appliance = true,
+            RuleKind::App => self.model_end = agent.len(),
         }
     }
 
@@ -93,7 +93,7 @@ impl BuiltIn {
         Self { automaton, start, rules }
     }
 
-    pub fn judge(&self, agent: &[u8]) -> Agent<'static> {
+    pub fn classify(&self, agent: &[u8]) -> Agent<'static> {
         let mut seen = Evidence::default();
         let mut from = 0;
         while let Some((rule, length)) = self.find(&agent[from..]) {
@@ -104,7 +104,7 @@ impl BuiltIn {
                 continue;
             }
             from = end;
-            if rule.kind == Kind::Name {
+            if rule.kind == RuleKind::Name {
                 return Agent::Bot(rule.text.trim_end_matches('/'));
             }
             seen.add(rule.kind, agent, start, end);
@@ -130,7 +130,7 @@ impl BuiltIn {
     }
 }
 
-/// Moves `limit` to the end of the brackets around `from`. No stretch is searched twice.
+/// Moves `limit` to the bracket that closes the one around `from`. No byte is searched twice.
 fn extend_to_bracket(limit: &mut usize, agent: &[u8], from: usize) {
     if from > *limit {
         *limit = from + bracket_length(&agent[from..]);

@@ -7,14 +7,14 @@
 #[error("use the name alone, with \"*\" only at its end")]
 pub struct NameError;
 
-struct Name {
+struct LoginName {
     text: Box<[u8]>,
     is_prefix: bool,
 }
 
 pub struct Names {
-    names: Vec<Name>,
-    /// The bytes that a name can begin with, which rule out most others at a glance.
+    names: Vec<LoginName>,
+    /// The bytes that a name can begin with, which rule out most other names cheaply.
     initials: [bool; 256],
     /// The lengths that a name can have, as `length_bit`s.
     lengths: u64,
@@ -48,7 +48,7 @@ impl Names {
         }
         let bit = length_bit(text);
         self.lengths |= if is_prefix { !(bit - 1) } else { bit };
-        self.names.push(Name { text: text.into(), is_prefix });
+        self.names.push(LoginName { text: text.into(), is_prefix });
         Ok(())
     }
 

@@ -1,4 +1,5 @@
-//! A site's own texts to find in a User-Agent, and the files that list them.
+//! The patterns of `user_class_bot` and `user_class_human`, and the files that list them. A pattern
+//! is plain text, found anywhere in a User-Agent and in any case.
 
 use std::borrow::Cow;
 
@@ -33,7 +34,7 @@ impl Patterns {
         Ok(Self { automaton, texts })
     }
 
-    /// The first text that the agent holds in any case, as it was written.
+    /// The first pattern that occurs in the agent, as the configuration spelled it.
     pub fn find(&self, agent: &[u8]) -> Option<&str> {
         self.automaton.find(agent).map(|found| self.texts[found.pattern()].as_str())
     }
@@ -54,7 +55,8 @@ pub fn parse_pattern(bytes: &[u8]) -> Result<String, PatternError> {
 
 /// The patterns of a file, one a line; or the number of a bad line, and what is wrong with it.
 pub fn parse_pattern_file(bytes: &[u8]) -> Result<Vec<String>, (usize, PatternError)> {
-    // Besides blanks: the marks left inside joined files, zero-width spaces and DOS's end of file.
+    // Padding is white space, the byte-order marks left inside concatenated files, zero-width
+    // spaces, and DOS's end-of-file character.
     let is_padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\x1a');
     let text = decode(bytes).replace("\r\n", "\n");
     let lines = text.split(['\n', '\r']).map(|line| {

@@ -2,7 +2,7 @@
 
 /// The section that a rule stands in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum RuleKind {
     Name,
     Mark,
     Trade,
@@ -18,32 +18,32 @@ pub enum Kind {
     App,
 }
 
-const SECTIONS: [(&str, Kind); 13] = [
-    ("[name]", Kind::Name),
-    ("[mark]", Kind::Mark),
-    ("[trade]", Kind::Trade),
-    ("[hint]", Kind::Hint),
-    ("[plain]", Kind::Plain),
-    ("[opening]", Kind::Opening),
-    ("[engine]", Kind::Engine),
-    ("[device]", Kind::Device),
-    ("[likeness]", Kind::Likeness),
-    ("[legacy]", Kind::Legacy),
-    ("[android]", Kind::Android),
-    ("[appliance]", Kind::Appliance),
-    ("[app]", Kind::App),
+const SECTIONS: [(&str, RuleKind); 13] = [
+    ("[name]", RuleKind::Name),
+    ("[mark]", RuleKind::Mark),
+    ("[trade]", RuleKind::Trade),
+    ("[hint]", RuleKind::Hint),
+    ("[plain]", RuleKind::Plain),
+    ("[opening]", RuleKind::Opening),
+    ("[engine]", RuleKind::Engine),
+    ("[device]", RuleKind::Device),
+    ("[likeness]", RuleKind::Likeness),
+    ("[legacy]", RuleKind::Legacy),
+    ("[android]", RuleKind::Android),
+    ("[appliance]", RuleKind::Appliance),
+    ("[app]", RuleKind::App),
 ];
 
 pub struct Rule {
     pub text: &'static str,
-    pub kind: Kind,
+    pub kind: RuleKind,
     starts_agent: bool,
     starts_word: bool,
     ends_word: bool,
 }
 
 impl Rule {
-    fn new(kind: Kind, written: &'static str) -> Self {
+    fn new(kind: RuleKind, written: &'static str) -> Self {
         Self {
             text: written.trim_start_matches(['^', '<']).trim_end_matches('>'),
             kind,
@@ -65,7 +65,7 @@ impl Rule {
 
 pub fn built_in() -> Vec<Rule> {
     let mut rules = Vec::new();
-    let mut kind = Kind::Plain;
+    let mut kind = RuleKind::Plain;
     let lines = include_str!("rules.txt").lines();
     for line in lines.filter(|line| !line.is_empty() && !line.starts_with('#')) {
         match SECTIONS.iter().find(|(heading, _)| *heading == line) {

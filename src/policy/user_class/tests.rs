@@ -1,4 +1,4 @@
-//! Tests of agents, patterns, names and the memo.
+//! Tests of agents, patterns, names and the cache of agents.
 
 use std::collections::HashSet;
 
@@ -33,10 +33,10 @@ fn agents_get_their_labels_in_any_case() {
             name => Agent::Bot(name),
         };
         for spelling in [agent.into(), agent.to_lowercase(), agent.to_uppercase()] {
-            assert_eq!(judge(spelling.as_bytes(), None, None), expected, "{spelling}");
+            assert_eq!(classify(spelling.as_bytes(), None, None), expected, "{spelling}");
         }
     }
-    assert_eq!(judge(b"", None, None), Agent::Bot(""));
+    assert_eq!(classify(b"", None, None), Agent::Bot(""));
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn no_rule_hides_another() {
 fn a_sites_patterns_beat_the_rules_and_human_beats_bot() {
     let patterns = |texts: &[&str]| Patterns::new(texts.iter().map(|&it| it.into()).collect());
     let (humans, bots) = (patterns(&["kiosk"]).unwrap(), patterns(&["Acme", "AcmeTV"]).unwrap());
-    let judged = |agent: &str| judge(agent.as_bytes(), Some(&humans), Some(&bots));
+    let judged = |agent: &str| classify(agent.as_bytes(), Some(&humans), Some(&bots));
     assert_eq!(judged("Mozilla/5.0 (X11) ACMETV/1"), Agent::Bot("AcmeTV"));
     assert_eq!(judged("Acme Googlebot KIOSK"), Agent::Human);
     assert_eq!(judged("Googlebot"), Agent::Bot("Googlebot"));
@@ -120,15 +120,15 @@ fn a_bad_pattern_is_refused_with_its_line() {
 
 #[test]
 fn the_memo_answers_only_for_the_same_agent_and_rules() {
-    let mut memo = Memo::default();
+    let mut agent_cache = AgentCache::default();
     for number in (0..20_000_usize).chain(0..20_000) {
         let (rules, agent) =
             (number % 4 * 1024, "x".repeat(number % 300) + &(number / 4).to_string());
-        assert_eq!(memo.recall(rules, agent.as_bytes(), || number), number);
+        assert_eq!(agent_cache.get_or_classify(rules, agent.as_bytes(), || number), number);
     }
-    memo.recall(0, b"again", || 1);
-    assert_eq!(memo.recall(0, b"again", || 2), 1);
-    assert_eq!(memo.recall(1024, b"again", || 3), 3);
+    agent_cache.get_or_classify(0, b"again", || 1);
+    assert_eq!(agent_cache.get_or_classify(0, b"again", || 2), 1);
+    assert_eq!(agent_cache.get_or_classify(1024, b"again", || 3), 3);
 }
 
 proptest! {
@@ -138,7 +138,7 @@ proptest! {
     fn an_address_makes_any_agent_a_bot(index in 0..60_usize, noise in vec(any::<u8>(), 0..40)) {
         let (_, agent) = cases().nth(index).unwrap();
         let agent = [agent.as_bytes(), &noise, b" +https://a.example"].concat();
-        prop_assert_ne!(judge(&agent, None, None), Agent::Human);
+        prop_assert_ne!(classify(&agent, None, None), Agent::Human);
     }
 
     #[test]
@@ -161,4 +161,23 @@ proptest! {
 #[test]
 fn padding_before_a_comment_is_not_part_of_the_pattern() {
     assert_eq!(parse_pattern_file("Probe\u{200b} # ours".as_bytes()), Ok(vec!["Probe".into()]));
+}
+
+#[test]
+fn a_login_is_found_in_any_line_and_outranks_the_first_agent() {
+    let (mut cookies, mut headers) = (Names::default(), Names::default());
+    cookies.add(b"session").unwrap();
+    headers.add(b"Authorization").unwrap();
+    let class = |text: &str| {
+        let lines = text.lines().map(|line| line.split_once(": ").unwrap());
+        let lines = lines.map(|(name, value)| (name.as_bytes(), value.as_bytes()));
+        let (is_logged_in, agent) = read_headers(lines, Some(&cookies), Some(&headers));
+        Class::of(is_logged_in, classify(agent, None, None))
+    };
+    let browser =
+        "USER-AGENT: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0";
+    assert_eq!(class(&format!("{browser}\nUser-Agent: curl/8\nAuthorization: ")), Class::Anonymous);
+    assert_eq!(class(&format!("User-Agent: curl/8\n{browser}")), Class::Bot);
+    assert_eq!(class("Cookie: a=1\ncookie: session=1\nCookie: b=1"), Class::LoggedIn);
+    assert_eq!(class("User-Agent: curl/8\nauthorization: x"), Class::LoggedIn);
 }

@@ -1,4 +1,5 @@
-//! What the cache holds for a rehearsed request, and the verdict on it.
+//! The part of an explanation that looks into the cache: whether the dry run's entry is stored,
+//! fresh or purged, and which of a file's slices are missing.
 
 use std::io::ErrorKind;
 
@@ -11,13 +12,13 @@ use crate::http::slice::report as slice;
 use crate::nginx::cache::dry_run::DryRun;
 use crate::nginx::cache::file::{Node, Stored};
 use crate::nginx::cache::{Entry, Zone};
-use crate::nginx::core::process;
+use crate::nginx::core::clock;
 use crate::nginx::{Result, Text};
 use crate::policy::ledger::check::Standing;
 use crate::policy::slice::answer::parse_content_range;
 use crate::policy::status::head::Head;
 
-/// Each takes a few microseconds of the event loop.
+/// The most slices to look for. Each takes a few microseconds of the event loop.
 const MAX_SURVEYED: usize = 1024;
 
 #[derive(Default, Serialize)]
@@ -45,18 +46,18 @@ pub struct SliceSurvey {
     missing: Vec<u64>,
 }
 
-/// The place where a lookup would end.
-pub struct Finding<'r> {
+/// The entry and the disk at which a real lookup would end.
+pub struct LookupEnd<'r> {
     entry: Entry<'r>,
     zone: Zone,
     node: Node,
     pub pool: Option<PoolOrder>,
 }
 
-impl<'r> Finding<'r> {
-    pub fn new(rehearsal: &DryRun<'r>) -> Result<Option<Self>> {
-        let Some(entry) = rehearsal.look_up()? else { return Ok(None) };
-        let mut pool = disks::explain_request(rehearsal.request())?;
+impl<'r> LookupEnd<'r> {
+    pub fn new(dry_run: &DryRun<'r>) -> Result<Option<Self>> {
+        let Some(entry) = dry_run.look_up()? else { return Ok(None) };
+        let mut pool = disks::explain_request(dry_run.request())?;
         let order = pool.as_mut().map_or(&mut [][..], |pool| &mut pool.order);
         for disk in order.iter_mut() {
             disk.holds = disk.zone.map(|zone| entry.node_in(zone).has_file);
@@ -71,8 +72,8 @@ impl<'r> Finding<'r> {
 }
 
 impl Explanation {
-    pub(super) fn judge(&mut self, rehearsal: &DryRun, found: &Finding) -> Result {
-        let Finding { entry, zone, node, .. } = *found;
+    pub(super) fn assess_entry(&mut self, dry_run: &DryRun, found: &LookupEnd) -> Result {
+        let LookupEnd { entry, zone, node, .. } = *found;
         let mut report = EntryReport {
             key: Text(&entry.key().collect::<Vec<_>>().concat()).to_string(),
             disk: Text(zone.name()).to_string(),
@@ -85,35 +86,34 @@ impl Explanation {
                 (report.status, report.expires) = (Some(status), Some(until));
                 self.conclude(Verdict::Hit, format!("The error {status} is cached for this key."));
             }
-            (None, Some(Ok(stored))) => self.judge_stored(rehearsal, &stored, &mut report)?,
+            (None, Some(Ok(stored))) => self.assess_stored(dry_run, &stored, &mut report)?,
             (None, Some(Err(error))) if node.has_file || error.kind() != ErrorKind::NotFound => {
                 self.conclude(Verdict::Miss, format!("The entry's file cannot be read: {error}."));
             }
-            _ => self.conclude(Verdict::Miss, why_absent(node, rehearsal.min_uses())),
+            _ => self.conclude(Verdict::Miss, why_absent(node, dry_run.min_uses())),
         }
-        if rehearsal.is_bypassed() {
+        if dry_run.is_bypassed() {
             self.conclude(Verdict::Bypass, "proxy_cache_bypass holds for this request.");
         }
-        if rehearsal.forbids_storing() {
+        if dry_run.forbids_storing() {
             self.reasons.push("proxy_no_cache holds, so a response would not be stored.".into());
         }
         self.entry = Some(report);
         Ok(())
     }
 
-    fn judge_stored(
+    fn assess_stored(
         &mut self,
-        rehearsal: &DryRun,
+        dry_run: &DryRun,
         stored: &Stored,
         report: &mut EntryReport,
     ) -> Result {
-        let (head, until, now) =
-            (Head(&stored.head), stored.fresh_until, process::unix_millis() / 1000);
+        let (head, until, now) = (Head(&stored.head), stored.fresh_until, clock::unix_seconds());
         (report.status, report.expires) = (head.status(), Some(until));
         report.total = head.first("Content-Range").and_then(|it| parse_content_range(it)?.total);
 
-        let (standing, culprits) = purge::standing(rehearsal.request(), stored.stamp, head)?;
-        let purge = match &culprits[..] {
+        let (standing, purges) = purge::standing(dry_run.request(), stored.stamp, head)?;
+        let purge = match &purges[..] {
             [] => "A purge, or the loss of the ledger,".into(),
             named => format!("The purge of {}", named.join(" and of ")),
         };
@@ -143,25 +143,26 @@ impl Explanation {
         Ok(())
     }
 
-    /// Looks for the slices that follow. The explained one must be stored, to tell the length.
+    /// Looks for the slices that follow. The explained one must be stored, as it gives the file's
+    /// length.
     pub(super) fn survey(
         &mut self,
-        rehearsal: &DryRun,
-        found: &Finding,
+        dry_run: &DryRun,
+        found: &LookupEnd,
         offset: u64,
         size: u64,
     ) -> Result {
         let Some(total) = self.entry.as_ref().and_then(|entry| entry.total) else { return Ok(()) };
         let starts = (offset - offset % size..total).step_by(size as usize).take(MAX_SURVEYED);
-        // Only then can a slice be anywhere but on its first usable disk.
+        // Unless a disk is full, a slice can only be on its first usable disk.
         let any_full = found.pool.iter().flat_map(|it| &it.order).any(|it| it.state == "full");
         let (mut checked, mut missing) = (0, Vec::new());
         for start in starts {
-            slice::aim(rehearsal.request(), start)?;
+            slice::aim(dry_run.request(), start)?;
             let node = if any_full {
-                Finding::new(rehearsal)?.map(|found| found.node)
+                LookupEnd::new(dry_run)?.map(|found| found.node)
             } else {
-                rehearsal.look_up()?.map(|entry| entry.node_in(entry.zone()))
+                dry_run.look_up()?.map(|entry| entry.node_in(entry.zone()))
             };
             checked += 1;
             if start > offset && !node.is_some_and(|node| node.has_file) {

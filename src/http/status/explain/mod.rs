@@ -1,12 +1,13 @@
 //! `?explain=`: what would become of a request for a URL, or where a bare key leads.
 //!
-//! A URL is rehearsed against the real configuration, so each feature is asked about its own key.
+//! A URL gets a dry run through the real configuration, which stops before the cache would be read
+//! or the origin asked. So each feature evaluates its own key, exactly as it would for a client.
 
 mod entry;
 
 use serde::Serialize;
 
-use self::entry::{EntryReport, Finding, SliceSurvey};
+use self::entry::{EntryReport, LookupEnd, SliceSurvey};
 use super::{StatusPage, refuse, send_json};
 use crate::http::balancer::report::{self as balancer, PeerOrder};
 use crate::http::disks::report::{self as disks, PoolOrder};
@@ -27,13 +28,13 @@ enum Verdict {
     Uncached,
 }
 
-/// For a bare key, all but the last three are empty.
+/// The reply. For a bare key, only the last three fields are filled.
 #[derive(Default, Serialize)]
 struct Explanation {
     verdict: Option<Verdict>,
-    /// For people: the wording may change.
+    /// Sentences for people, whose wording may change.
     reasons: Vec<String>,
-    route: Option<Route>,
+    route: Option<RouteReport>,
     entry: Option<EntryReport>,
     slices: Option<SliceSurvey>,
     pools: Vec<PoolOrder>,
@@ -42,10 +43,10 @@ struct Explanation {
 }
 
 #[derive(Serialize)]
-struct Route {
+struct RouteReport {
     server: String,
     location: String,
-    /// After any rewrite.
+    /// `$uri`, after any rewrite.
     uri: String,
     upstream: Option<String>,
 }
@@ -72,9 +73,9 @@ fn explain_url(
     url: &Url,
     offset: u64,
 ) -> Result<std::result::Result<Explanation, String>> {
-    let mut rehearsal = DryRun::new(client)?;
+    let mut dry_run = DryRun::new(client)?;
     let Url { is_secure, authority, ref host, port, target: ref path_and_query } = *url;
-    match rehearsal.address(&Target { is_secure, authority, host, port, path_and_query })? {
+    match dry_run.address(&Target { is_secure, authority, host, port, path_and_query })? {
         Some(Unroutable::NoServer) => {
             return Ok(Err(format!(
                 "nginx does not listen on port {port} and has no server named \"{}\", put the \
@@ -86,13 +87,13 @@ fn explain_url(
         None => {}
     }
 
-    let destination = rehearsal.route(client.main::<StatusPage>().as_ref().ok_or(Failed)?);
+    let destination = dry_run.route(client.main::<StatusPage>().as_ref().ok_or(Failed)?);
     let mut explanation = Explanation {
-        route: Some(Route {
-            server: Text(rehearsal.server_name()).to_string(),
-            location: Text(rehearsal.location_name()).to_string(),
-            uri: Text(rehearsal.request().uri()).to_string(),
-            upstream: rehearsal.upstream_name().map(|name| Text(name).to_string()),
+        route: Some(RouteReport {
+            server: Text(dry_run.server_name()).to_string(),
+            location: Text(dry_run.location_name()).to_string(),
+            uri: Text(dry_run.request().uri()).to_string(),
+            upstream: dry_run.upstream_name().map(|name| Text(name).to_string()),
         }),
         ..Explanation::default()
     };
@@ -103,7 +104,7 @@ fn explain_url(
             Verdict::Uncached,
             "The location has no proxy_pass. Neither try_files nor error_page is followed here.",
         ),
-        Destination::Upstream => explanation.look_up(&rehearsal, offset)?,
+        Destination::Upstream => explanation.look_up(&dry_run, offset)?,
     }
     Ok(Ok(explanation))
 }
@@ -114,25 +115,25 @@ impl Explanation {
         self.reasons.insert(0, reason.into());
     }
 
-    fn look_up(&mut self, rehearsal: &DryRun, offset: u64) -> Result {
-        let request = rehearsal.request();
+    fn look_up(&mut self, dry_run: &DryRun, offset: u64) -> Result {
+        let request = dry_run.request();
         let slice_size = slice::aim(request, offset)?;
-        let found = Finding::new(rehearsal)?;
-        let name = rehearsal.upstream_name().unwrap_or_default();
+        let found = LookupEnd::new(dry_run)?;
+        let name = dry_run.upstream_name().unwrap_or_default();
         self.upstreams.extend(balancer::explain_request(request, name)?);
         self.revision_zones.extend(purge::explain_request(request)?);
 
         if let Some(found) = &found {
-            self.judge(rehearsal, found)?;
+            self.assess_entry(dry_run, found)?;
             self.note_disks(found.pool.as_ref());
             if let Some(size) = slice_size {
-                self.survey(rehearsal, found, offset, size)?;
+                self.survey(dry_run, found, offset, size)?;
             }
             self.note_coming_purges();
         } else {
             self.pools.extend(disks::explain_request(request)?);
-            let is_out = |pool: &PoolOrder| !pool.order.iter().any(disks::Rank::serves_hits);
-            match self.pools.iter().find(|pool| is_out(pool) && rehearsal.has_cache()) {
+            let is_out = |pool: &PoolOrder| !pool.order.iter().any(disks::RankedDisk::serves_hits);
+            match self.pools.iter().find(|pool| is_out(pool) && dry_run.has_cache()) {
                 Some(pool) => self.conclude(
                     Verdict::Bypass,
                     format!("No disk of pool \"{}\" is in use.", pool.name),

@@ -1,5 +1,5 @@
-mod answers;
 mod parsing;
+mod replies;
 mod storing;
 mod world;
 

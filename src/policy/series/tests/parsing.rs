@@ -7,11 +7,11 @@ use proptest::sample::select;
 use crate::policy::seeded;
 use crate::policy::series::field::{Field, Function};
 use crate::policy::series::member::{Number, is_json, read_numbers, second_of};
-use crate::policy::series::query::{BadQuery, MAX_STEP, Query};
+use crate::policy::series::query::{BadSeriesQuery, MAX_STEP, SeriesQuery};
 use crate::policy::series::span::Unit;
 
-fn parse(args: &str) -> Result<(u64, u64, u64), BadQuery> {
-    Query::parse(args.as_bytes(), 500, 100).map(|it| (it.from, it.to, it.step))
+fn parse(args: &str) -> Result<(u64, u64, u64), BadSeriesQuery> {
+    SeriesQuery::parse(args.as_bytes(), 500, 100).map(|it| (it.from, it.to, it.step))
 }
 
 fn number(member: &[u8]) -> Option<Option<Number>> {
@@ -24,14 +24,14 @@ fn queries_and_their_defaults() {
     assert_eq!(parse(""), Ok((500, 500, 1)));
     assert_eq!(parse("to=7"), Ok((7, 7, 1)));
     assert_eq!(parse("_=1&from=400&&step=86400&auto=x"), Ok((400, 500, 86_400)));
-    assert_eq!(parse("from=399"), Err(BadQuery::TooLong(100)));
-    assert_eq!(parse("from=501"), Err(BadQuery::Backwards));
-    assert_eq!(parse("to=1&to=1"), Err(BadQuery::Twice("to")));
+    assert_eq!(parse("from=399"), Err(BadSeriesQuery::TooLong(100)));
+    assert_eq!(parse("from=501"), Err(BadSeriesQuery::Backwards));
+    assert_eq!(parse("to=1&to=1"), Err(BadSeriesQuery::Twice("to")));
     for value in ["", "-1", "+1", "1.5", "1e3", "now", "1800000000000", "99999999999999999999"] {
-        assert_eq!(parse(&format!("to={value}")), Err(BadQuery::Time("to")), "{value}");
+        assert_eq!(parse(&format!("to={value}")), Err(BadSeriesQuery::Time("to")), "{value}");
     }
     for args in ["step", "step=0", "step=86401"] {
-        assert_eq!(parse(args), Err(BadQuery::Step));
+        assert_eq!(parse(args), Err(BadSeriesQuery::Step));
     }
 }
 

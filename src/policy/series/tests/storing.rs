@@ -10,19 +10,19 @@ use proptest::prelude::*;
 use super::zeros;
 use crate::policy::seeded;
 use crate::policy::series::lease::TERM_MILLIS;
-use crate::policy::series::span::Name;
-use crate::policy::series::store::Store;
+use crate::policy::series::span::BlockId;
+use crate::policy::series::store::BlockStore;
 
-fn name(id: u64) -> Name {
-    Name([1, 2, id << 16])
+fn name(id: u64) -> BlockId {
+    BlockId([1, 2, id << 16])
 }
 
-fn put(store: Store, id: u64, words: &[u64]) -> u64 {
+fn put(store: BlockStore, id: u64, words: &[u64]) -> u64 {
     let words = Vec::from_iter(words.iter().copied().map(AtomicU64::new));
     store.writer(1, |_| true).unwrap().insert(name(id), &words)
 }
 
-fn get(store: Store, id: u64) -> Option<Vec<u64>> {
+fn get(store: BlockStore, id: u64) -> Option<Vec<u64>> {
     let entry = store.find(name(id))?;
     let words = entry.words.iter().map(|word| word.load(Relaxed)).collect();
     entry.is_intact().then_some(words)
@@ -36,7 +36,7 @@ proptest! {
         steps in vec((0..400u64, prop_oneof![9 => 0..12usize, 1 => 0..900usize], 0..400u64), 0..900),
     ) {
         let zone = zeros(4096);
-        let (store, mut model, mut evicted) = (Store::new(&zone), HashMap::new(), 0);
+        let (store, mut model, mut evicted) = (BlockStore::new(&zone), HashMap::new(), 0);
         for (serial, (id, length, read)) in steps.into_iter().enumerate() {
             model.insert(id, vec![serial as u64; length]);
             evicted += put(store, id, &model[&id]);
@@ -53,7 +53,7 @@ proptest! {
 #[test]
 fn a_scan_of_large_entries_spares_small_ones_in_use() {
     let zone = zeros(1 << 16);
-    let store = Store::new(&zone);
+    let store = BlockStore::new(&zone);
     (0..200).for_each(|id| _ = put(store, id, &[id; 20]));
     for scanned in 1000..1100 {
         assert!((0..100).all(|id| get(store, id) == Some(vec![id; 20])));
@@ -65,7 +65,7 @@ fn a_scan_of_large_entries_spares_small_ones_in_use() {
 #[test]
 fn refreshing_one_entry_evicts_nothing() {
     let zone = zeros(1 << 16);
-    let store = Store::new(&zone);
+    let store = BlockStore::new(&zone);
     (0..20).for_each(|id| _ = put(store, id, &[id; 1000]));
     assert_eq!((0..5000).map(|round| put(store, 99, &[round; 100])).sum::<u64>(), 0);
     assert_eq!(store.usage().blocks, 21);
@@ -74,7 +74,7 @@ fn refreshing_one_entry_evicts_nothing() {
 #[test]
 fn readers_never_accept_a_torn_entry() {
     let (zone, is_over) = (zeros(4096), AtomicBool::new(false));
-    let store = Store::new(&zone);
+    let store = BlockStore::new(&zone);
     std::thread::scope(|scope| {
         let reader = scope.spawn(|| {
             let ids = (0..16).cycle().take_while(|_| !is_over.load(Relaxed));
@@ -92,7 +92,7 @@ fn readers_never_accept_a_torn_entry() {
 #[test]
 fn only_a_dead_writer_loses_its_turn() {
     let zone = zeros(4096);
-    let store = Store::new(&zone);
+    let store = BlockStore::new(&zone);
     put(store, 1, &[7]);
     std::mem::forget(store.writer(41, |_| true));
     assert!(store.writer(42, |id| id == 41).is_none());
@@ -104,7 +104,7 @@ fn only_a_dead_writer_loses_its_turn() {
 #[test]
 fn a_lease_lasts_while_it_is_renewed() {
     let zone = zeros(4096);
-    let leases = Store::new(&zone).leases;
+    let leases = BlockStore::new(&zone).leases;
     let mut first = leases.claim(name(1), 0).unwrap();
     assert!(leases.claim(name(2), 0).is_some());
     first.renew(500);
@@ -120,7 +120,7 @@ fn a_lease_lasts_while_it_is_renewed() {
 #[test]
 fn a_full_lease_table_holds_nobody_up() {
     let zone = zeros(4096);
-    let leases = Store::new(&zone).leases;
+    let leases = BlockStore::new(&zone).leases;
     let all = Vec::from_iter((0..500).map(|id| leases.claim(name(id), 0)));
     assert!(all.iter().all(Option::is_some));
 }

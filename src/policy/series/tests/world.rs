@@ -7,14 +7,14 @@ use serde_json::{Value, json};
 
 use super::zeros;
 use crate::policy::redis::decode::Token;
-use crate::policy::series::answer::Answer;
 use crate::policy::series::block::{Block, Words};
-use crate::policy::series::builder::{Builder, Limits};
+use crate::policy::series::builder::{BlockBuilder, Limits};
 use crate::policy::series::field::{Field, Function};
-use crate::policy::series::plan::{Next, Plan, Timing};
-use crate::policy::series::query::Query;
-use crate::policy::series::span::{Meaning, Span, Unit};
-use crate::policy::series::store::Store;
+use crate::policy::series::plan::{BlockPlan, Next, Timing};
+use crate::policy::series::query::SeriesQuery;
+use crate::policy::series::reply::ReplyBuilder;
+use crate::policy::series::span::{SeriesId, TimeSpan, Unit};
+use crate::policy::series::store::BlockStore;
 
 pub const EPOCH: u64 = 1_800_000_000;
 const FUNCTIONS: [&str; 6] = ["sum", "min", "max", "avg", "first", "last"];
@@ -28,7 +28,7 @@ pub struct World {
     pub max_members: usize,
     pub zone: Vec<AtomicU64>,
     pub now: u64,
-    pub fetched: Vec<Span>,
+    pub fetched: Vec<TimeSpan>,
 }
 
 impl World {
@@ -43,9 +43,10 @@ impl World {
         Self::new((0..seconds).map(|it| ((EPOCH + it) * 1000, format!("{{\"v\":{it}}}"))))
     }
 
-    pub fn fetch(&mut self, span: Span, fields: Option<&[Field]>) -> Words {
+    pub fn fetch(&mut self, span: TimeSpan, fields: Option<&[Field]>) -> Words {
         let members = if span.length == 1 { usize::MAX } else { self.max_members };
-        let mut builder = Builder::new(span, self.unit, fields, Limits { members, bytes: 1 << 30 });
+        let mut builder =
+            BlockBuilder::new(span, self.unit, fields, Limits { members, bytes: 1 << 30 });
         let inside = self.set.iter().filter(|it| (span.start..span.end()).contains(&(it.0 / 1000)));
         builder.token(Token::Array(2 * inside.clone().count()));
         for (millis, member) in inside {
@@ -57,44 +58,44 @@ impl World {
         builder.finish(self.now).unwrap()
     }
 
-    pub fn ask(&mut self, query: Query, room: usize) -> String {
+    pub fn ask(&mut self, query: SeriesQuery, room: usize) -> String {
         let all = FUNCTIONS.map(|it| Field::new("v", Function::parse(it.as_bytes()).unwrap(), it));
         let fields = (!query.is_raw()).then_some(all.as_slice());
-        let meaning = Meaning::new("", self.unit, fields);
-        let plan = Plan { from: query.from, asked: self.now, timing: TIMING };
-        let (mut answer, mut out) = (Answer::new(query, &all), Vec::new());
-        let mut own: HashMap<Span, Words> = HashMap::new();
-        while let Some(second) = answer.next() {
-            let store = Store::new(&self.zone);
+        let series_id = SeriesId::new("", self.unit, fields);
+        let plan = BlockPlan { from: query.from, asked: self.now, timing: TIMING };
+        let (mut reply, mut out) = (ReplyBuilder::new(query, &all), Vec::new());
+        let mut own: HashMap<TimeSpan, Words> = HashMap::new();
+        while let Some(second) = reply.next() {
+            let store = BlockStore::new(&self.zone);
             let find = |span| match own.get(&span) {
                 Some(words) => Block::own(span, words),
-                None => Block::stored(span, store.find(meaning.name(span))?),
+                None => Block::stored(span, store.find(series_id.block(span))?),
             };
             let wanted = match plan.next(second, self.now, find) {
                 Next::Ready { block, better } => {
-                    answer.take(&block, room, &mut out);
+                    reply.take(&block, room, &mut out);
                     better
                 }
                 Next::Missing { span, .. } => Some(span),
             };
             if let Some(span) = wanted {
                 let words = self.fetch(span, fields);
-                let store = Store::new(&self.zone);
+                let store = BlockStore::new(&self.zone);
                 if store.admits(words.len()) {
-                    store.writer(1, |_| true).unwrap().insert(meaning.name(span), &words);
+                    store.writer(1, |_| true).unwrap().insert(series_id.block(span), &words);
                 }
                 assert!(own.insert(span, words).is_none(), "{span:?} was fetched twice");
             }
         }
-        answer.finish(&mut out);
+        reply.finish(&mut out);
         String::from_utf8(out).unwrap()
     }
 
     pub fn between(&mut self, from: u64, to: u64, step: u64) -> String {
-        self.ask(Query { from: EPOCH + from, to: EPOCH + to, step }, 1 << 17)
+        self.ask(SeriesQuery { from: EPOCH + from, to: EPOCH + to, step }, 1 << 17)
     }
 
-    pub fn brute_force(&self, query: Query) -> String {
+    pub fn brute_force(&self, query: SeriesQuery) -> String {
         let inside = self.set.iter().filter(|it| (query.from..=query.to).contains(&(it.0 / 1000)));
         let valid = inside.filter_map(|(millis, text)| {
             Some((millis / 1000, text.as_str(), serde_json::from_str::<Value>(text).ok()?))

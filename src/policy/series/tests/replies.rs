@@ -11,13 +11,13 @@ use super::world::{EPOCH, World};
 use super::zeros;
 use crate::policy::redis::decode::Token;
 use crate::policy::seeded;
-use crate::policy::series::answer::Answer;
 use crate::policy::series::block::Block;
-use crate::policy::series::builder::{Builder, Fault, Limits};
+use crate::policy::series::builder::{BlockBuilder, BuildError, Limits};
 use crate::policy::series::field::{Field, Function};
-use crate::policy::series::query::Query;
-use crate::policy::series::span::{Name, Span, Unit};
-use crate::policy::series::store::Store;
+use crate::policy::series::query::SeriesQuery;
+use crate::policy::series::reply::ReplyBuilder;
+use crate::policy::series::span::{BlockId, TimeSpan, Unit};
+use crate::policy::series::store::BlockStore;
 
 fn members() -> impl Strategy<Value = Vec<(u64, String)>> {
     let small = || (-9..9).prop_map(|it: i32| json!(it));
@@ -44,10 +44,14 @@ fn second() -> impl Strategy<Value = u64> {
     prop_oneof![0..11_000u64, 3550..3650u64, boundary].prop_map(|it| EPOCH - 1 + it)
 }
 
-fn query() -> impl Strategy<Value = Query> {
+fn query() -> impl Strategy<Value = SeriesQuery> {
     let step =
         prop_oneof![Just(1), 2..70u64, 170..400u64, select(vec![60, 600, 3600, 5000, 86_400])];
-    (second(), second(), step).prop_map(|(a, b, step)| Query { from: a.min(b), to: a.max(b), step })
+    (second(), second(), step).prop_map(|(a, b, step)| SeriesQuery {
+        from: a.min(b),
+        to: a.max(b),
+        step,
+    })
 }
 
 proptest! {
@@ -74,22 +78,22 @@ proptest! {
         (from, to) in (0..300u64, 300..600u64),
         rubbish in vec(prop_oneof![0..700u64, (0..700u64).prop_map(|it| it << 32), any::<u64>()], 1..9),
     ) {
-        let (span, query) = (Span::around(EPOCH, 600), Query { from: EPOCH + from, to: EPOCH + to, step });
+        let (span, query) = (TimeSpan::around(EPOCH, 600), SeriesQuery { from: EPOCH + from, to: EPOCH + to, step });
         let fields = [Field::new("v", Function::Avg, "v")];
         let words = World::steady(600).fetch(span, (step > 1).then_some(&fields));
         let zone = zeros(8192);
-        let store = Store::new(&zone);
-        let put = |id| store.writer(1, |_| true).unwrap().insert(Name([id; 3]), &words);
+        let store = BlockStore::new(&zone);
+        let put = |id| store.writer(1, |_| true).unwrap().insert(BlockId([id; 3]), &words);
         put(0);
-        let entry = store.find(Name([0; 3])).unwrap();
+        let entry = store.find(BlockId([0; 3])).unwrap();
         let block = Block::stored(span, entry).unwrap();
         (1..9).for_each(|id| _ = put(id));
         entry.words.iter().zip(rubbish.iter().cycle()).for_each(|(word, &it)| word.store(it, Relaxed));
 
-        let (mut answer, mut out) = (Answer::new(query, &fields), Vec::new());
-        answer.take(&block, 1000, &mut out);
-        prop_assert_eq!(answer.next(), Some(query.to));
-        answer.finish(&mut out);
+        let (mut reply, mut out) = (ReplyBuilder::new(query, &fields), Vec::new());
+        reply.take(&block, 1000, &mut out);
+        prop_assert_eq!(reply.next(), Some(query.to));
+        reply.finish(&mut out);
         prop_assert_eq!(out, b"[]");
     }
 }
@@ -111,7 +115,7 @@ fn whole_minutes_give_the_same_buckets_as_seconds() {
     world.set.retain(|it| it.0 / 1000 % 7 != 0 && it.0 / 100_000 % 9 != 0);
     for step in [60, 120, 180, 181, 239, 1000, 3599, 3601] {
         for (from, to) in [(0, 7199), (1, 7198), (59, 3660), (3601, 3658)] {
-            let query = Query { from: EPOCH + from, to: EPOCH + to, step };
+            let query = SeriesQuery { from: EPOCH + from, to: EPOCH + to, step };
             assert_eq!(world.ask(query, 500), world.brute_force(query), "{query:?}");
         }
     }
@@ -119,12 +123,13 @@ fn whole_minutes_give_the_same_buckets_as_seconds() {
 
 #[test]
 fn a_long_step_reads_minutes_and_not_seconds() {
-    let (mut world, span) = (World::steady(3600), Span::around(EPOCH, 3600));
+    let (mut world, span) = (World::steady(3600), TimeSpan::around(EPOCH, 3600));
     let fields = [Field::new("v", Function::Sum, "v")];
     let words = world.fetch(span, Some(&fields));
     let numbers_read = |step| {
-        let mut answer = Answer::new(Query { from: EPOCH, to: EPOCH + 3599, step }, &fields);
-        answer.take(&Block::own(span, &words).unwrap(), 1 << 17, &mut Vec::new())
+        let mut reply =
+            ReplyBuilder::new(SeriesQuery { from: EPOCH, to: EPOCH + 3599, step }, &fields);
+        reply.take(&Block::own(span, &words).unwrap(), 1 << 17, &mut Vec::new())
     };
     assert_eq!([27, 300, 3600].map(numbers_read), [1 + 3600 * 2, 1 + 60 * 6, 1 + 6]);
     assert!(numbers_read(1001) < 1000);
@@ -172,14 +177,18 @@ fn a_sum_beyond_floats_is_null() {
 fn a_bad_reply_makes_no_block() {
     let build = |length, tokens: &[Token]| {
         let limits = Limits { members: 2, bytes: 9 };
-        let mut builder = Builder::new(Span { start: 10, length }, Unit::Seconds, None, limits);
+        let mut builder =
+            BlockBuilder::new(TimeSpan { start: 10, length }, Unit::Seconds, None, limits);
         tokens.iter().for_each(|&token| builder.token(token));
         builder.finish(0).err()
     };
     let (one, at) = (Token::Text(b"1"), |score: &'static str| Token::Text(score.as_bytes()));
-    assert_eq!(build(10, &[Token::Error(b"LOADING")]), Some(Fault::Refused("LOADING".into())));
-    assert_eq!(build(1, &[Token::Array(6)]), Some(Fault::TooDense(10)));
-    assert_eq!(build(1, &[Token::Array(2), at("1234567890"), at("10")]), Some(Fault::TooDense(10)));
+    assert_eq!(build(10, &[Token::Error(b"LOADING")]), Some(BuildError::Refused("LOADING".into())));
+    assert_eq!(build(1, &[Token::Array(6)]), Some(BuildError::TooDense(10)));
+    assert_eq!(
+        build(1, &[Token::Array(2), at("1234567890"), at("10")]),
+        Some(BuildError::TooDense(10))
+    );
     for tokens in [
         &[Token::Nil][..],
         &[Token::Array(2), one],
@@ -187,6 +196,6 @@ fn a_bad_reply_makes_no_block() {
         &[Token::Array(2), one, at("20")],
         &[Token::Array(4), one, at("11"), one, at("12")],
     ] {
-        assert_eq!(build(10, tokens), Some(Fault::Unexpected), "{tokens:?}");
+        assert_eq!(build(10, tokens), Some(BuildError::Unexpected), "{tokens:?}");
     }
 }

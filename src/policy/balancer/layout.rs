@@ -11,11 +11,11 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 use std::ops::Range;
 
-use crate::policy::placement::{self, Claim, KeyHash, Member};
+use crate::policy::placement::{self, KeyHash, Member, Score};
 
 /// One address of one server.
 #[derive(Clone, Copy, Debug)]
-pub struct Identity<'a> {
+pub struct PeerIdentity<'a> {
     pub server: &'a [u8],
     pub address: &'a [u8],
     pub weight: u32,
@@ -27,18 +27,18 @@ struct Addresses {
     peers: Vec<usize>,
 }
 
-/// Peers ready to be ranked. They are known by their index in the list given to `new`.
-pub struct Layout {
-    /// By weight, then by name.
+/// Peers, prepared for ranking. Each is known by its index in the list that was given to `new`.
+pub struct PeerLayout {
+    /// Sorted by weight, and then by name.
     servers: Vec<Member>,
-    /// The stretches of `servers` with one weight. Within one, ranking needs no logarithm.
+    /// The ranges of `servers` that have equal weights. Within one, ranking needs no logarithm.
     classes: Vec<Range<usize>>,
     addresses: Vec<Addresses>,
     shares: Vec<u64>,
 }
 
-impl Layout {
-    pub fn new(peers: &[Identity]) -> Self {
+impl PeerLayout {
+    pub fn new(peers: &[PeerIdentity]) -> Self {
         let mut by_name = BTreeMap::<&[u8], Vec<usize>>::new();
         for (index, peer) in peers.iter().enumerate() {
             by_name.entry(peer.server).or_default().push(index);
@@ -75,7 +75,7 @@ impl Layout {
         &self.shares
     }
 
-    /// The head of the key's order, found in one pass and with no allocation.
+    /// The first peer in the key's order, found in one pass and with no allocation.
     #[inline]
     pub fn first(&self, key: KeyHash) -> Option<usize> {
         let leaders = self.classes.iter().map(|class| {
@@ -99,7 +99,7 @@ impl Layout {
     }
 
     #[inline]
-    fn rank(&self, server: usize, key: KeyHash) -> (Claim, Reverse<usize>) {
-        (self.servers[server].claim(key), Reverse(server))
+    fn rank(&self, server: usize, key: KeyHash) -> (Score, Reverse<usize>) {
+        (self.servers[server].score(key), Reverse(server))
     }
 }

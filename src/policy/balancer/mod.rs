@@ -8,10 +8,11 @@ mod layout;
 
 use std::cell::LazyCell;
 
-pub use layout::{Identity, Layout};
+pub use layout::{PeerIdentity, PeerLayout};
 
 use crate::policy::placement::{KeyHash, mix};
 
+/// The parameters of `consistent_hash`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Rules {
     /// The percentage of its share of active requests that a peer may hold, 100 or more.
@@ -21,21 +22,21 @@ pub struct Rules {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
+pub enum PeerState {
     Up,
-    /// Up for this many milliseconds since it was out.
+    /// Ramping up: it came back this many milliseconds ago.
     Returned(u64),
     /// At `max_conns`.
     Full,
     /// Out for `fail_timeout`, or already tried by this request.
     Failed,
-    /// Marked so in the configuration.
+    /// Marked `down` in the configuration.
     Down,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Condition {
-    pub state: State,
+pub struct PeerStatus {
+    pub state: PeerState,
     /// Requests that the peer is serving.
     pub active: u64,
 }
@@ -52,7 +53,7 @@ pub enum Route {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Choice {
+pub struct ChosenPeer {
     pub peer: usize,
     pub route: Route,
 }
@@ -67,31 +68,39 @@ impl Route {
     }
 }
 
-impl State {
+impl PeerState {
     pub fn is_usable(self) -> bool {
         matches!(self, Self::Up | Self::Returned(_))
     }
 }
 
 impl Rules {
-    /// Whether a peer in this usable state has the key back. The moment depends on the key alone,
-    /// so peers that return together do not trade keys.
+    /// The state of a healthy peer that came back this many milliseconds ago.
     #[inline]
-    pub fn has_regained(&self, state: State, key: KeyHash) -> bool {
-        let State::Returned(since) = state else { return true };
+    pub fn state_since_return(&self, millis: u64) -> PeerState {
+        if millis < self.rampup { PeerState::Returned(millis) } else { PeerState::Up }
+    }
+
+    /// Whether a peer in this usable state serves the key again. The time at which a key returns
+    /// depends on the key alone, so peers that ramp up together do not trade keys.
+    #[inline]
+    pub fn has_regained(&self, state: PeerState, key: KeyHash) -> bool {
+        let PeerState::Returned(since) = state else { return true };
         u128::from(since) >= (u128::from(mix(!key.0)) * u128::from(self.rampup)) >> 64
     }
 
-    /// The peer for a request. Without one, the error says how a backup would be reached.
+    /// Chooses the peer for a request. If none is usable, the error is the route by which a backup
+    /// would be reached.
     ///
-    /// Neither rule ever fails a request, and the bound comes before the ramp.
+    /// The bound and the ramp only move a request, and never fail it. Where they disagree, the
+    /// bound wins.
     #[inline]
     pub fn choose(
         &self,
-        layout: &Layout,
+        layout: &PeerLayout,
         key: KeyHash,
-        condition: impl Fn(usize) -> Condition,
-    ) -> Result<Choice, Route> {
+        condition: impl Fn(usize) -> PeerStatus,
+    ) -> Result<ChosenPeer, Route> {
         let totals = LazyCell::new(|| {
             let peers =
                 layout.shares().iter().enumerate().map(|(it, share)| (condition(it), share));
@@ -108,22 +117,22 @@ impl Rules {
         };
 
         let peer = layout.first(key).ok_or(Route::Home)?;
-        let Condition { state, active } = condition(peer);
+        let PeerStatus { state, active } = condition(peer);
         if state.is_usable() && self.has_regained(state, key) && has_room(peer, active) {
-            return Ok(Choice { peer, route: Route::Home });
+            return Ok(ChosenPeer { peer, route: Route::Home });
         }
 
         let (mut route, mut ramping) = (Route::Home, None);
         for peer in layout.order(key) {
-            let Condition { state, active } = condition(peer);
+            let PeerStatus { state, active } = condition(peer);
             let detour = match state {
-                State::Down => Route::Home,
-                State::Failed => Route::Failover,
-                State::Full => Route::Spill,
+                PeerState::Down => Route::Home,
+                PeerState::Failed => Route::Failover,
+                PeerState::Full => Route::Spill,
                 _ if !has_room(peer, active) => Route::Spill,
-                _ if self.has_regained(state, key) => return Ok(Choice { peer, route }),
+                _ if self.has_regained(state, key) => return Ok(ChosenPeer { peer, route }),
                 _ => {
-                    ramping.get_or_insert(Choice { peer, route });
+                    ramping.get_or_insert(ChosenPeer { peer, route });
                     Route::Failover
                 }
             };

@@ -18,11 +18,13 @@ pub struct Settings {
     pub(super) headers: List<Box<Names>, Names>,
     pub(super) bots: List<Vec<String>, Patterns>,
     pub(super) humans: List<Vec<String>, Patterns>,
-    /// Equal in blocks that judge agents alike.
+    /// Identifies the patterns in force, for `AgentCache`. Blocks that inherit them have the same
+    /// number.
     pub(super) agent_rules: usize,
 }
 
-/// A list that is read as a `Draft` and used as a `Ready`.
+/// A directive's list. It is a `Draft` while its block is read, and is compiled into a `Ready` when
+/// the block is merged.
 #[derive(Default)]
 pub(super) enum List<Draft, Ready: 'static> {
     #[default]

@@ -1,4 +1,5 @@
-//! One socket to Redis, from its login to its first failure.
+//! One socket to Redis, from its login to its first failure. It sends bytes, and cuts what comes
+//! back into tokens.
 
 use std::io::{self, ErrorKind};
 
@@ -10,10 +11,10 @@ use crate::policy::redis::decode::{Decoder, Malformed, Token};
 
 const READ_SIZE: usize = 64 << 10;
 
-pub struct Wire {
+pub struct Session {
     pub socket: Socket,
-    /// What is unsent of the login, and how many of its replies are due. Commands wait for those,
-    /// or a failed `SELECT` would let them run on the wrong database.
+    /// The part of the login that has not been sent, and the number of its replies that are due.
+    /// Commands wait for those, or a failed `SELECT` would let them run on the wrong database.
     login: BytesMut,
     login_replies: usize,
     decoder: Decoder,
@@ -24,7 +25,7 @@ pub struct Wire {
     pub is_connected: bool,
 }
 
-impl Wire {
+impl Session {
     pub fn new(socket: Socket, login: &Commands) -> Self {
         Self {
             socket,

@@ -1,9 +1,10 @@
-//! The arguments of `cache_redis`.
+//! Reads `cache_redis`, and the password file that it names.
 
 use std::fs::File;
 use std::io::Read;
 use std::time::Duration;
 
+use super::RedisServer;
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::parameters;
 use crate::nginx::event::socket::Address;
@@ -15,10 +16,16 @@ const PARAMETERS: [&str; 4] = ["user=", "password_file=", "db=", "timeout="];
 
 pub struct Settings {
     pub addresses: Vec<Address>,
-    /// What a new connection sends first.
+    /// `AUTH` and `SELECT`, where they are needed. A new connection sends them first.
     pub login: Commands,
     pub timeout: Duration,
     pub identity: String,
+}
+
+pub fn declare(conf: &mut Conf) -> ConfResult {
+    let server = RedisServer::named(conf, conf.arguments()[0])?;
+    let duplicate = |_| format!("duplicate Redis server \"{}\", rename one", server.name).into();
+    server.settings.set(Settings::read(conf)?).map_err(duplicate)
 }
 
 impl Settings {
@@ -27,9 +34,7 @@ impl Settings {
         let [user, password_file, db, timeout] = parameters::parse(&words[2..], PARAMETERS)?;
         if words[1].0.starts_with(b"redis://") || words[1].0.starts_with(b"rediss://") {
             // Not quoted, since a URL may hold a password.
-            return Err("a Redis address is not a URL, use host:port or unix:path"
-                .to_owned()
-                .into());
+            return Err("a Redis address is not a URL, use host:port or unix:path".into());
         }
         let addresses = conf.addresses(words[1], Some(DEFAULT_PORT))?;
 
@@ -38,7 +43,7 @@ impl Settings {
             (Some(user), Some(password)) => _ = login.push(&[b"AUTH", user.0, &password]),
             (None, Some(password)) => _ = login.push(&[b"AUTH", password.as_slice()]),
             (Some(_), None) => {
-                return Err("\"user=\" needs a password, add \"password_file=\"".to_owned().into());
+                return Err("\"user=\" needs a password, add \"password_file=\"".into());
             }
             (None, None) => {}
         }

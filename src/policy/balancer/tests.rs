@@ -5,21 +5,21 @@ use super::*;
 use crate::policy::placement::{Member, permutation};
 use crate::policy::seeded;
 
-const UP: Condition = Condition { state: State::Up, active: 0 };
+const UP: PeerStatus = PeerStatus { state: PeerState::Up, active: 0 };
 
 /// Reads `server[@address][*weight]`.
-fn identity(text: &str) -> Identity<'_> {
+fn identity(text: &str) -> PeerIdentity<'_> {
     let (name, weight) = text.split_once('*').unwrap_or((text, "1"));
     let (server, address) = name.split_once('@').unwrap_or((name, name));
-    Identity {
+    PeerIdentity {
         server: server.as_bytes(),
         address: address.as_bytes(),
         weight: weight.parse().unwrap(),
     }
 }
 
-fn layout(peers: &[impl AsRef<str>]) -> Layout {
-    Layout::new(&peers.iter().map(|it| identity(it.as_ref())).collect::<Vec<_>>())
+fn layout(peers: &[impl AsRef<str>]) -> PeerLayout {
+    PeerLayout::new(&peers.iter().map(|it| identity(it.as_ref())).collect::<Vec<_>>())
 }
 
 fn named(weights: &[u32]) -> Vec<String> {
@@ -30,8 +30,8 @@ fn keys(count: u32) -> impl Iterator<Item = KeyHash> {
     (0..count).map(|it| KeyHash::of(format!("/img/{it}.jpg").as_bytes()))
 }
 
-fn with(peer: usize, state: State) -> impl Fn(usize) -> Condition {
-    move |it| if it == peer { Condition { state, active: 0 } } else { UP }
+fn with(peer: usize, state: PeerState) -> impl Fn(usize) -> PeerStatus {
+    move |it| if it == peer { PeerStatus { state, active: 0 } } else { UP }
 }
 
 fn assert_near(count: u32, expected: f64, tolerance: f64) {
@@ -57,7 +57,7 @@ fn a_million_keys_spread_evenly_and_only_a_dead_peers_move() {
     let (mut held, mut inherited) = ([0; 10], [0; 10]);
     for key in keys(1_000_000) {
         let before = rules.choose(&layout, key, |_| UP).unwrap();
-        let after = rules.choose(&layout, key, with(3, State::Failed)).unwrap();
+        let after = rules.choose(&layout, key, with(3, PeerState::Failed)).unwrap();
         held[before.peer] += 1;
         if before.peer == 3 {
             assert_eq!(after.route, Route::Failover);
@@ -98,7 +98,7 @@ fn a_hot_key_overflows_to_its_next_peers_within_the_bound() {
     for (sent, key) in keys(500).flat_map(|cold| [hot, cold]).enumerate() {
         let limit = ((sent as u64 + 1) * 125).div_ceil(1000);
         let choice =
-            rules.choose(&layout, key, |it| Condition { active: active[it], ..UP }).unwrap();
+            rules.choose(&layout, key, |it| PeerStatus { active: active[it], ..UP }).unwrap();
         if key == hot {
             assert_eq!(Some(&choice.peer), order.iter().find(|&&it| active[it] < limit));
             assert_eq!(choice.route == Route::Spill, choice.peer != order[0]);
@@ -115,9 +115,10 @@ fn keys_come_back_evenly_over_the_ramp_and_stay() {
     let mut back = [0; 5];
     for key in keys(80_000) {
         let home = layout.first(key).unwrap();
-        let stand_in = rules.choose(&layout, key, with(0, State::Failed)).unwrap().peer;
-        let peers = [0, 250, 500, 750, 1000]
-            .map(|since| rules.choose(&layout, key, with(0, State::Returned(since))).unwrap().peer);
+        let stand_in = rules.choose(&layout, key, with(0, PeerState::Failed)).unwrap().peer;
+        let peers = [0, 250, 500, 750, 1000].map(|since| {
+            rules.choose(&layout, key, with(0, PeerState::Returned(since))).unwrap().peer
+        });
         assert!(peers.iter().all(|it| [home, stand_in].contains(it)) && peers[4] == home);
         assert!(peers.is_sorted_by_key(|&it| it == home));
         peers.iter().zip(&mut back).for_each(|(&peer, count)| *count += u32::from(peer == 0));
@@ -131,27 +132,33 @@ fn peers_that_return_together_keep_their_keys() {
     let (layout, rules) = (layout(&named(&[1; 4])), Rules { bound: None, rampup: 1000 });
     for key in keys(1000) {
         let choice =
-            rules.choose(&layout, key, |_| Condition { state: State::Returned(300), ..UP });
-        assert_eq!(choice, Ok(Choice { peer: layout.first(key).unwrap(), route: Route::Home }));
+            rules.choose(&layout, key, |_| PeerStatus { state: PeerState::Returned(300), ..UP });
+        assert_eq!(choice, Ok(ChosenPeer { peer: layout.first(key).unwrap(), route: Route::Home }));
     }
 }
 
 #[test]
 fn with_no_peer_the_route_to_a_backup_is_told() {
     let choose = |peers: &[&str], state| {
-        Rules::default().choose(&layout(peers), KeyHash(1), |_| Condition { state, active: 0 })
+        Rules::default().choose(&layout(peers), KeyHash(1), |_| PeerStatus { state, active: 0 })
     };
-    assert_eq!(choose(&[], State::Up), Err(Route::Home));
-    assert_eq!(choose(&["a"], State::Down), Err(Route::Home));
-    assert_eq!(choose(&["a"], State::Failed), Err(Route::Failover));
-    assert_eq!(choose(&["a"], State::Full), Err(Route::Spill));
+    assert_eq!(choose(&[], PeerState::Up), Err(Route::Home));
+    assert_eq!(choose(&["a"], PeerState::Down), Err(Route::Home));
+    assert_eq!(choose(&["a"], PeerState::Failed), Err(Route::Failover));
+    assert_eq!(choose(&["a"], PeerState::Full), Err(Route::Spill));
 }
 
-fn any_condition() -> impl Strategy<Value = Condition> {
-    let states =
-        [State::Up, State::Up, State::Returned(500), State::Full, State::Failed, State::Down];
+fn any_condition() -> impl Strategy<Value = PeerStatus> {
+    let states = [
+        PeerState::Up,
+        PeerState::Up,
+        PeerState::Returned(500),
+        PeerState::Full,
+        PeerState::Failed,
+        PeerState::Down,
+    ];
     (prop::sample::select(states.to_vec()), 0..50u64)
-        .prop_map(|(state, active)| Condition { state, active })
+        .prop_map(|(state, active)| PeerStatus { state, active })
 }
 
 proptest! {
@@ -195,7 +202,7 @@ proptest! {
         let choice = rules.choose(&layout(&named(&weights)), KeyHash(key), |it| conditions[it]);
         let usable = || peers.iter().filter(|(_, it)| it.state.is_usable());
         prop_assert_eq!(choice.is_ok(), usable().count() > 0);
-        if let Ok(Choice { peer, .. }) = choice {
+        if let Ok(ChosenPeer { peer, .. }) = choice {
             let requests = 1 + usable().map(|(_, it)| it.active).sum::<u64>();
             let whole: u32 = usable().map(|(weight, _)| weight * 100).sum();
             let limit = (requests * u64::from(bound * weights[peer])).div_ceil(whole.into());

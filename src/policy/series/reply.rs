@@ -1,37 +1,40 @@
-//! Writes a reply from blocks, newest first and a bounded piece at a time.
+//! Writes the JSON of a reply from blocks, newest second first and a bounded part at a time.
+//!
+//! Another worker may overwrite a block while it is read. So words are copied out, the block is
+//! checked, and only then do they count.
 
 use std::ops::Range;
 
+use super::aggregate::{self, Aggregate};
 use super::block::{Block, MINUTE};
 use super::field::Field;
-use super::query::Query;
-use super::tally::{self, Tally};
+use super::query::SeriesQuery;
 
-/// The most rows of one piece, which also keeps a sum of packed integers within 64 bits.
+/// The most rows of one part, which also keeps a sum of packed integers within 64 bits.
 const MAX_ROWS: usize = 4096;
-/// A guess at a bucket's size for each field, to keep a piece near the room that it was given.
+/// An estimate of a bucket's size for each field, to keep a part near the room that it was given.
 const BYTES_PER_FIELD: usize = 24;
-/// From this step on, a bucket has enough whole minutes to be worth taking them apart.
+/// From this step on, a bucket spans enough whole minutes for the per-minute rows to pay.
 const LONG_STEP: u64 = 3 * MINUTE;
 
-pub struct Answer<'a> {
-    query: Query,
+pub struct ReplyBuilder<'a> {
+    query: SeriesQuery,
     fields: &'a [Field],
     /// The seconds before this one are still to be written.
     end: u64,
     has_elements: bool,
-    /// The bucket being filled: its start, its members and a tally of each field.
+    /// The bucket being filled: its start, its members and an aggregate of each field.
     bucket: u64,
     members: u64,
-    tallies: Vec<Tally>,
-    /// The words of a piece, copied out of its block so that they cannot change while in use.
+    aggregates: Vec<Aggregate>,
+    /// The words of a part, copied out of its block so that they cannot change while in use.
     copied: Vec<u64>,
     /// For each field, where its words start among those and whether they are wide.
     columns: Vec<(usize, bool)>,
 }
 
-impl<'a> Answer<'a> {
-    pub fn new(query: Query, fields: &'a [Field]) -> Self {
+impl<'a> ReplyBuilder<'a> {
+    pub fn new(query: SeriesQuery, fields: &'a [Field]) -> Self {
         let fields = if query.is_raw() { &[] } else { fields };
         Self {
             query,
@@ -40,7 +43,7 @@ impl<'a> Answer<'a> {
             has_elements: false,
             bucket: 0,
             members: 0,
-            tallies: vec![Tally::default(); fields.len()],
+            aggregates: vec![Aggregate::default(); fields.len()],
             copied: Vec::new(),
             columns: Vec::new(),
         }
@@ -63,7 +66,8 @@ impl<'a> Answer<'a> {
             return self.take_rows(block, oldest, room, out).unwrap_or(0);
         };
 
-        // Whole minutes, up to one that the edge of a bucket or of the interval divides.
+        // Take whole minutes from the per-minute rows, and a minute that the edge of a bucket or of
+        // the interval divides from the per-second rows.
         let (mut work, full) = (0, out.len() + room);
         while self.end > oldest && out.len() < full {
             let start_of = |length| oldest.max((self.end - 1) / length * length);
@@ -78,7 +82,7 @@ impl<'a> Answer<'a> {
         work
     }
 
-    /// As `take`, back to `oldest` at most. `None` if the block was overwritten.
+    /// As `take`, but no further back than `oldest`. Returns `None` if the block was overwritten.
     #[inline]
     fn take_rows(
         &mut self,
@@ -193,14 +197,18 @@ impl<'a> Answer<'a> {
             }
             self.members += members(first, end);
             let columns = self.fields.iter().zip(&self.columns);
-            for (tally, (field, &(column, is_wide))) in self.tallies.iter_mut().zip(columns) {
+            for (aggregate, (field, &(column, is_wide))) in self.aggregates.iter_mut().zip(columns)
+            {
                 if is_wide {
-                    for &words in &copied[column..].as_chunks::<{ tally::WORDS }>().0[first..end] {
-                        tally.add(field.function, Tally::from_words(words));
+                    for &words in
+                        &copied[column..].as_chunks::<{ aggregate::WORDS }>().0[first..end]
+                    {
+                        aggregate.add(field.function, Aggregate::from_words(words));
                     }
                 } else {
                     let words = &copied[column + first..column + end];
-                    tally.add_packed(field.function, words, |a, b| members(first + a, first + b));
+                    aggregate
+                        .add_packed(field.function, words, |a, b| members(first + a, first + b));
                 }
             }
             first = end;
@@ -217,9 +225,9 @@ impl<'a> Answer<'a> {
         out.extend_from_slice(digits.format(self.bucket).as_bytes());
         out.extend_from_slice(b",\"count\":");
         out.extend_from_slice(digits.format(std::mem::take(&mut self.members)).as_bytes());
-        for (field, tally) in self.fields.iter().zip(&mut self.tallies) {
+        for (field, aggregate) in self.fields.iter().zip(&mut self.aggregates) {
             out.extend_from_slice(field.label.as_bytes());
-            std::mem::take(tally).write(field.function, out);
+            std::mem::take(aggregate).write(field.function, out);
         }
         out.push(b'}');
     }

@@ -3,12 +3,16 @@
 //! Requests and the probe both take a disk out; only the probe brings it back. Each change is one
 //! compare-and-swap, so exactly one caller learns of it and logs it.
 
+use std::io::ErrorKind;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// The words that one disk needs.
 pub const WORDS: usize = 5;
+/// The time of the last change, above eight bits for the `Condition`.
 const STATE: usize = 0;
+/// The bytes that did not fit when the disk became full.
 const WANTED: usize = 1;
+/// A strike is a request's failure on a file. These hold when the first was, and two files' ids.
 const FIRST_STRIKE_AT: usize = 2;
 const STRIKES: [usize; 2] = [3, 4];
 
@@ -18,7 +22,7 @@ pub const STRIKE_SECONDS: u64 = 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
     Up,
-    /// Serves what it has and stores nothing.
+    /// It serves what it has and stores nothing.
     Full,
     NotReady,
     Missing,
@@ -41,6 +45,16 @@ impl Condition {
         Self::Broken,
         Self::Failing,
     ];
+
+    /// What a probe's failed write says of the disk.
+    pub fn after_failed_write(error: ErrorKind) -> Self {
+        match error {
+            ErrorKind::NotFound | ErrorKind::NotADirectory => Self::Missing,
+            ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied => Self::ReadOnly,
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Broken,
+        }
+    }
 
     pub fn serves_hits(self) -> bool {
         matches!(self, Self::Up | Self::Full)
@@ -74,7 +88,7 @@ impl Health<'_> {
         self.0[STATE].load(Relaxed) >> 8
     }
 
-    /// Dates a new record.
+    /// Sets `since` for a disk that has no history yet.
     pub fn start(self, now: u64) {
         self.0[STATE].store(now << 8, Relaxed);
     }
@@ -94,7 +108,8 @@ impl Health<'_> {
         self.change(|current| current == Condition::Up, Condition::Full, now)
     }
 
-    /// The room that a full disk must have again, so that it does not return only to refuse.
+    /// The bytes that a probe must be able to write before a full disk returns. With less room, the
+    /// next request would only take it out again.
     pub fn wanted(self) -> u64 {
         if self.condition() == Condition::Full { self.0[WANTED].load(Relaxed) } else { 0 }
     }
@@ -120,20 +135,26 @@ impl Health<'_> {
 }
 
 /// Turns a disk's probe results into changes of its health.
-pub struct Verdicts {
+pub struct ProbeHistory {
     needed: u32,
     passes: u32,
 }
 
-impl Verdicts {
+impl ProbeHistory {
     /// A disk returns after `needed` passes in a row.
     pub fn new(needed: u32) -> Self {
         Self { needed, passes: 0 }
     }
 
-    /// Takes what a probe found of a disk that was in the condition `before` when the probe began.
-    /// Returns whether the disk is now in the condition found, and was not.
-    pub fn take(&mut self, health: Health, before: Condition, found: Condition, now: u64) -> bool {
+    /// Records what a probe found. `before` is the disk's condition when that probe began. Returns
+    /// whether this changed the disk's condition to the one found.
+    pub fn record(
+        &mut self,
+        health: Health,
+        before: Condition,
+        found: Condition,
+        now: u64,
+    ) -> bool {
         let counts = found == Condition::Up && before != Condition::Up;
         self.passes = if counts { self.passes + 1 } else { 0 };
         if found == Condition::Up && self.passes < self.needed {
@@ -176,6 +197,12 @@ mod tests {
     }
 
     #[test]
+    fn a_quota_is_a_full_disk_and_an_unknown_error_a_broken_one() {
+        let errors = [ErrorKind::QuotaExceeded, ErrorKind::PermissionDenied, ErrorKind::Other];
+        assert_eq!(errors.map(Condition::after_failed_write), [Full, ReadOnly, Broken]);
+    }
+
+    #[test]
     fn rare_failures_are_forgotten() {
         let words = words();
         assert!((0..100).all(|file| !Health(&words).strike(file, NOW + u64::from(file) * 6)));
@@ -184,9 +211,9 @@ mod tests {
     #[test]
     fn a_disk_leaves_at_once_and_returns_after_passes_in_a_row() {
         let words = words();
-        let (health, mut verdicts) = (Health(&words), Verdicts::new(2));
+        let (health, mut history) = (Health(&words), ProbeHistory::new(2));
         let found = [Up, Missing, Missing, Up, ReadOnly, Up, Up, Up];
-        let changes = found.map(|found| verdicts.take(health, health.condition(), found, NOW));
+        let changes = found.map(|found| history.record(health, health.condition(), found, NOW));
         assert_eq!(changes, [false, true, false, false, true, false, true, false]);
     }
 
@@ -195,7 +222,7 @@ mod tests {
         let words = words();
         let health = Health(&words);
         assert!(health.ran_out(4096, NOW));
-        assert!(!Verdicts::new(1).take(health, Up, Up, NOW));
+        assert!(!ProbeHistory::new(1).record(health, Up, Up, NOW));
         assert_eq!((health.condition(), health.wanted()), (Full, 4096));
     }
 }

@@ -7,7 +7,7 @@ use std::cmp::Ordering;
 use super::field::Function;
 use super::member::Number;
 
-/// The size of a whole tally.
+/// The words that an aggregate takes when it is not packed.
 pub const WORDS: usize = 5;
 
 // Most seconds pack into one word: a float as itself, and the rest as kinds of NaN.
@@ -16,7 +16,7 @@ const PACKED_INTEGER: u64 = 0xfff8 << 48;
 const TAG_BITS: u32 = 13;
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct Aggregate {
     /// How many numbers went in. Exact for `avg`; otherwise it tells only none from some.
     count: u64,
     integer: i128,
@@ -27,7 +27,7 @@ pub struct Tally {
     is_float: bool,
 }
 
-impl From<Number> for Tally {
+impl From<Number> for Aggregate {
     #[inline]
     fn from(number: Number) -> Self {
         match number {
@@ -37,7 +37,7 @@ impl From<Number> for Tally {
     }
 }
 
-impl Tally {
+impl Aggregate {
     #[inline]
     pub fn add(&mut self, function: Function, older: Self) {
         if older.count == 0 {
@@ -88,7 +88,7 @@ impl Tally {
         }
     }
 
-    /// As a single number, rounded once.
+    /// The same aggregate as a single number, rounded once.
     pub fn rounded(mut self) -> Self {
         if self.is_float && (self.integer != 0 || self.error != 0.0) {
             let high = self.integer as f64;
@@ -99,7 +99,7 @@ impl Tally {
         self
     }
 
-    /// The one-word form of a rounded tally of a second with this many members, if it has one.
+    /// The one-word form of a rounded aggregate of a second with this many members, if it has one.
     pub fn pack(self, function: Function, members: u64) -> Option<u64> {
         if self.count == 0 {
             Some(PACKED_NOTHING)

@@ -1,21 +1,24 @@
 //! Reads `series_zone`, `series_pass` and `series_field`.
+//!
+//! A `series_pass` may name a zone and a Redis server that are declared further down, and inherits
+//! its fields, so it is completed only when its location is merged.
 
 use std::cell::OnceCell;
 
-use super::reading::Reading;
-use super::zone::Zone;
-use super::{Merged, Pass, Series};
-use crate::http::redis::Server;
+use super::handler::SeriesRequest;
+use super::zone::SeriesZone;
+use super::{MergedPass, Series, SeriesPass};
+use crate::http::redis::RedisServer;
 use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::core::parameters;
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::series::field::{Field, Function, MAX_FIELDS};
 use crate::policy::series::plan::Timing;
-use crate::policy::series::span::{Meaning, Unit};
+use crate::policy::series::span::{SeriesId, Unit};
 
 const ZONE_SIZES: std::ops::RangeInclusive<u64> = 32 << 10..=1 << 40;
 
-/// A zone that may be declared further down.
+/// The name of a zone, which may be declared further down.
 pub struct ZoneName(Arg, SourcePos);
 
 pub fn zone(conf: &mut Conf) -> ConfResult {
@@ -27,7 +30,7 @@ pub fn zone(conf: &mut Conf) -> ConfResult {
     if conf.main::<Series>().0.iter().any(|zone| zone.name.0 == name.0) {
         return Err(format!("duplicate series zone \"{name}\", rename one").into());
     }
-    let zone = Zone::declare(conf, name, bytes)?;
+    let zone = SeriesZone::declare(conf, name, bytes)?;
     conf.main::<Series>().0.push(zone);
     Ok(())
 }
@@ -38,8 +41,7 @@ pub fn pass(conf: &mut Conf) -> ConfResult {
     let words = conf.arguments();
     let [zone, settle, refresh, max_range, unit] =
         parameters::parse(&words[2..], ["zone=", "settle=", "refresh=", "max_range=", "unit="])?;
-    let zone =
-        zone.ok_or("\"series_pass\" has no zone, add \"zone=NAME\" after the key".to_owned())?;
+    let zone = zone.ok_or("\"series_pass\" has no zone, add \"zone=NAME\" after the key")?;
     if words[1].0.is_empty() {
         return Err(words[1].invalid("key", "the name of a sorted set"));
     }
@@ -64,8 +66,8 @@ pub fn pass(conf: &mut Conf) -> ConfResult {
         Some(word) => return Err(word.invalid("unit", "s or ms")),
     };
 
-    let pass = Pass {
-        server: Server::named(conf, words[0])?,
+    let pass = SeriesPass {
+        server: RedisServer::named(conf, words[0])?,
         key: conf.complex_value(words[1])?,
         unit,
         timing,
@@ -74,11 +76,11 @@ pub fn pass(conf: &mut Conf) -> ConfResult {
         merged: OnceCell::new(),
     };
     conf.location::<Series>().pass = Some(conf.keep(pass)?);
-    conf.set_content_handler::<Reading>();
+    conf.set_content_handler::<SeriesRequest>();
     Ok(())
 }
 
-pub fn complete(conf: &mut Conf, pass: &Pass, fields: Vec<Field>) -> ConfResult {
+pub fn complete(conf: &mut Conf, pass: &SeriesPass, fields: Vec<Field>) -> ConfResult {
     pass.server.check_declared()?;
     let ZoneName(name, place) = pass.zone_name;
     let zone =
@@ -86,11 +88,11 @@ pub fn complete(conf: &mut Conf, pass: &Pass, fields: Vec<Field>) -> ConfResult 
             place.error(format!("unknown series zone \"{name}\", declare it with \"series_zone\""))
         })?;
     let has_variables = pass.key.source().contains(&b'$');
-    let meanings = [None, Some(fields.as_slice())].map(|fields| {
-        let meaning = Meaning::new(pass.server.identity(), pass.unit, fields);
-        if has_variables { meaning } else { meaning.of_key(pass.key.source()) }
+    let series_ids = [None, Some(fields.as_slice())].map(|fields| {
+        let series_id = SeriesId::new(pass.server.identity(), pass.unit, fields);
+        if has_variables { series_id } else { series_id.with_key(pass.key.source()) }
     });
-    pass.merged.get_or_init(|| Merged { zone, fields, meanings, has_variables });
+    pass.merged.get_or_init(|| MergedPass { zone, fields, series_ids, has_variables });
     Ok(())
 }
 
@@ -99,9 +101,7 @@ pub fn field(conf: &mut Conf) -> ConfResult {
     let fields = &mut conf.location::<Series>().fields;
     let is_off = matches!(words[..], [Arg(b"off")]);
     if fields.as_ref().is_some_and(|fields| is_off || fields.is_empty()) {
-        return Err("\"series_field off\" must stand alone, remove it or the others"
-            .to_owned()
-            .into());
+        return Err("\"series_field off\" must stand alone, remove it or the others".into());
     }
     let fields = fields.get_or_insert_default();
     if is_off {

@@ -1,0 +1,3 @@
+//! Decisions about the disks of a pool. Their order for a key comes from `placement`.
+
+pub mod health;
