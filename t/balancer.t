@@ -51,7 +51,7 @@ sub order { route(@_, 'X-Fail: 1') }
 sub without { my ($gone, $order) = @_; join ' ', grep { !/^($gone)$/ } split / /, $order }
 sub head { $_[0] =~ s/ .*//r }
 
-open my $file, '<', "$Director::ROOT/src/policy/balance/vectors.txt" or die $!;
+open my $file, '<', "$Director::ROOT/src/policy/balancer/vectors.txt" or die $!;
 my %recorded = map { /^unix:p1\S+ (\S+) (.*)/ ? ($2, "@four[split /,/, $1]") : () } <$file>;
 is(scalar keys %recorded, 8, 'vectors for these peers');
 is_deeply({ map { $_ => order('plain', $_) } keys %recorded }, \%recorded,

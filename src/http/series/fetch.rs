@@ -71,8 +71,8 @@ pub struct BlockFetch {
 impl BlockFetch {
     /// Returns the fetch of this block, which starts now unless it is under way.
     pub fn join(source: BlockSource, key: &[u8], span: TimeSpan) -> Rc<Self> {
-        let name = source.series_id.block(span);
-        if let Some(fetch) = source.zone.fetches.borrow().get(&name) {
+        let id = source.series_id.block(span);
+        if let Some(fetch) = source.zone.fetches.borrow().get(&id) {
             return Rc::clone(fetch);
         }
         let fetch = Rc::new_cyclic(|fetch: &std::rc::Weak<Self>| {
@@ -90,7 +90,7 @@ impl BlockFetch {
                 timer: Timer::new(move || _ = fetch.upgrade().map(|fetch| fetch.tick())),
             }
         });
-        source.zone.fetches.borrow_mut().insert(name, Rc::clone(&fetch));
+        source.zone.fetches.borrow_mut().insert(id, Rc::clone(&fetch));
         fetch.tick();
         fetch
     }
@@ -105,7 +105,7 @@ impl BlockFetch {
         self.source.series_id.block(self.span)
     }
 
-    /// Takes the next step: looks for the block, queries Redis, renews the lease or stores the block.
+    /// Does what is due: polls the zone, queries Redis, renews the lease or stores the block.
     fn tick(self: &Rc<Self>) {
         let now = clock::monotonic_millis();
         self.lease.borrow_mut().iter_mut().for_each(|lease| lease.renew(now));

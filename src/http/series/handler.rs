@@ -15,19 +15,15 @@ use crate::nginx::http::handler::Handler;
 use crate::nginx::http::writer::{Body, Step};
 use crate::nginx::{Failed, Request, Result, Status, Text, debug};
 use crate::policy::series::block::Block;
-use crate::policy::series::plan::{BlockPlan, Next};
+use crate::policy::series::plan::{BlockPlan, Next, PREFETCH_WINDOW, prefetch_weight};
 use crate::policy::series::query::SeriesQuery;
 use crate::policy::series::reply::ReplyBuilder;
-use crate::policy::series::span::{LENGTHS, TimeSpan};
+use crate::policy::series::span::TimeSpan;
 
 const PART_BYTES: usize = 128 << 10;
 /// The work after which a request yields to others, counted in numbers added up.
 const WORK_PER_ITERATION: usize = 256 << 10;
 const WORK_PER_BLOCK: usize = 128;
-/// The prefetch window, in seconds of data that are being fetched or await sending: four of the
-/// longest blocks, or 32 short ones.
-const WINDOW: u64 = 4 * LENGTHS[0];
-const LEAST_WEIGHT: u64 = WINDOW / 32;
 const LOOKUPS_AHEAD: usize = 1024;
 /// A worker with this many fetches under way starts none that no request needs.
 const BUSY_FETCHES: usize = 8;
@@ -177,8 +173,7 @@ impl SeriesRequest {
             return Rc::clone(fetch);
         }
         let fetch = BlockFetch::join(self.source, self.key(), span);
-        let weight =
-            if is_dense { LENGTHS[0] } else { span.length.clamp(LEAST_WEIGHT, LENGTHS[0]) };
+        let weight = prefetch_weight(span, is_dense);
         self.fetches.push((Rc::clone(&fetch), weight));
         (self.ahead, self.has_missed) = (span.start, true);
         fetch
@@ -191,7 +186,7 @@ impl SeriesRequest {
             let is_split =
                 |fetch: &BlockFetch| matches!(fetch.outcome(), Some(Ok(it)) if it.is_split);
             let held = self.fetches.iter().filter(|it| !is_split(&it.0)).map(|it| it.1);
-            if self.ahead <= self.plan.from || held.sum::<u64>() >= WINDOW {
+            if self.ahead <= self.plan.from || held.sum::<u64>() >= PREFETCH_WINDOW {
                 break;
             }
             self.ahead = match next(&self.plan, &self.source, &self.fetches, self.ahead - 1) {

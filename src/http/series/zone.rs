@@ -82,16 +82,16 @@ impl SeriesZone {
         self.counters.total(counter as usize)
     }
 
-    pub fn back_off(&self, name: BlockId, millis: u64) {
+    pub fn back_off(&self, block: BlockId, millis: u64) {
         let mut backoffs = self.backoffs.borrow_mut();
         if backoffs.len() == MAX_BACKOFFS {
             backoffs.clear();
         }
-        backoffs.insert(name, clock::monotonic_millis() + millis);
+        backoffs.insert(block, clock::monotonic_millis() + millis);
     }
 
-    pub fn is_backing_off(&self, name: BlockId) -> bool {
-        self.backoffs.borrow().get(&name).is_some_and(|&until| clock::monotonic_millis() < until)
+    pub fn is_backing_off(&self, block: BlockId) -> bool {
+        self.backoffs.borrow().get(&block).is_some_and(|&until| clock::monotonic_millis() < until)
     }
 
     /// True at most once a minute for each kind.

@@ -176,6 +176,7 @@ impl Module {
 
     /// `ctx_index`: the module's place in the arrays of configurations and of `ctx`.
     #[inline]
+    #[expect(clippy::misnamed_getters, reason = "the module has no use for `index` itself")]
     pub(in crate::nginx) fn index(&self) -> usize {
         self.raw().ctx_index
     }
@@ -270,14 +271,18 @@ unsafe extern "C" fn postconfiguration<F: Feature>(cf: *mut ngx_conf_t) -> ngx_i
 unsafe extern "C" fn init_process<F: Feature>(_cycle: *mut ngx_cycle_t) -> ngx_int_t {
     guard(Status::NGX_ERROR.0, || {
         process::note_start();
-        worker_conf::<F>().map(F::start_worker);
+        if let Some(main) = worker_conf::<F>() {
+            F::start_worker(main);
+        }
         Status::NGX_OK.0
     })
 }
 
 unsafe extern "C" fn exit_process<F: Feature>(_cycle: *mut ngx_cycle_t) {
     guard((), || {
-        worker_conf::<F>().map(F::stop_worker);
+        if let Some(main) = worker_conf::<F>() {
+            F::stop_worker(main);
+        }
         thread::retain_configuration();
     })
 }

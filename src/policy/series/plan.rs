@@ -12,7 +12,15 @@ const SHORTEST_FETCH: u64 = 10;
 /// A block from further in the future than this shows that the clock has been set back.
 const CLOCK_SLACK_MILLIS: u64 = 10_000;
 
-/// In milliseconds.
+/// How many seconds of data a request may be fetching or holding: four of the longest blocks.
+pub const PREFETCH_WINDOW: u64 = 4 * LENGTHS[0];
+
+/// What a block counts for in the window. At most 32 short ones fit, and four dense ones.
+pub fn prefetch_weight(span: TimeSpan, is_dense: bool) -> u64 {
+    if is_dense { LENGTHS[0] } else { span.length.clamp(PREFETCH_WINDOW / 32, LENGTHS[0]) }
+}
+
+/// `settle=` and `refresh=`, in milliseconds.
 #[derive(Clone, Copy, Debug)]
 pub struct Timing {
     /// How long after its end a second may still change.

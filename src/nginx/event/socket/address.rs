@@ -80,8 +80,8 @@ impl Conf {
         if !Status(unsafe { ngx_parse_url(self.pool().raw(), &mut url) }).is_ok() || url.naddrs == 0
         {
             // SAFETY: `err` is null or a static string.
-            let cause =
-                if url.err.is_null() { c"no address" } else { unsafe { CStr::from_ptr(url.err) } };
+            let cause = (!url.err.is_null()).then(|| unsafe { CStr::from_ptr(url.err) });
+            let cause = cause.unwrap_or(c"no address");
             return Err(invalid(&cause.to_string_lossy()).into());
         }
         // SAFETY: the structure is a live local.

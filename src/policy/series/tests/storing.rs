@@ -124,3 +124,13 @@ fn a_full_lease_table_holds_nobody_up() {
     let all = Vec::from_iter((0..500).map(|id| leases.claim(name(id), 0)));
     assert!(all.iter().all(Option::is_some));
 }
+
+#[test]
+fn the_prefetch_window_holds_four_long_or_dense_blocks_or_32_short_ones() {
+    use crate::policy::series::plan::{PREFETCH_WINDOW, prefetch_weight};
+    use crate::policy::series::span::TimeSpan;
+    let fit = |span, is_dense| PREFETCH_WINDOW / prefetch_weight(span, is_dense);
+    let [hour, second] = [3600, 1].map(|length| TimeSpan::around(0, length));
+    assert_eq!([fit(hour, false), fit(TimeSpan::tail(0), false), fit(second, true)], [4; 3]);
+    assert_eq!(fit(second, false), 32);
+}
