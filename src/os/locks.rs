@@ -11,23 +11,22 @@ use std::os::fd::AsRawFd;
 use libc::{F_GETLK, F_RDLCK, F_SETLK, F_SETLKW, F_UNLCK, F_WRLCK, c_int};
 
 fn control(file: &File, command: c_int, kind: c_int, range: Range<u64>) -> Result<libc::flock> {
-    // SAFETY: zero is valid for every field, and the call uses nothing but the structure.
-    unsafe {
-        let mut lock = libc::flock {
-            l_type: kind as _,
-            l_whence: libc::SEEK_SET as _,
-            l_start: range.start as _,
-            l_len: (range.end - range.start) as _,
-            ..std::mem::zeroed()
-        };
-        while libc::fcntl(file.as_raw_fd(), command, &raw mut lock) == -1 {
-            let error = Error::last_os_error();
-            if error.kind() != ErrorKind::Interrupted {
-                return Err(error);
-            }
+    let mut lock = libc::flock {
+        l_type: kind as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: range.start as _,
+        l_len: (range.end - range.start) as _,
+        // SAFETY: zero is valid for every field.
+        ..unsafe { std::mem::zeroed() }
+    };
+    // SAFETY: the call uses nothing but the descriptor and the structure.
+    while unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } == -1 {
+        let error = Error::last_os_error();
+        if error.kind() != ErrorKind::Interrupted {
+            return Err(error);
         }
-        Ok(lock)
     }
+    Ok(lock)
 }
 
 /// Locks an offset exclusively, waiting for as long as that takes.

@@ -10,8 +10,6 @@ use rustix::fs::Access;
 use rustix::io::Errno;
 use rustix::process::{Pid, test_kill_process};
 
-pub use crate::nginx::core::clock::precise_monotonic_millis as steady_millis;
-
 /// Whether this process could create a file in a folder.
 pub fn check_writable(folder: &Path) -> io::Result<()> {
     Ok(rustix::fs::access(folder.join("."), Access::WRITE_OK | Access::EXEC_OK)?)

@@ -62,11 +62,6 @@ impl Settings {
     }
 }
 
-pub fn parameters<const N: usize>(args: &[Arg], names: [&str; N]) -> ConfResult<[Option<Arg>; N]> {
-    let names = names.map(|name| format!("{name}="));
-    parameters::parse(args, names.each_ref().map(String::as_str))
-}
-
 fn read_password(conf: &Conf, word: Arg) -> ConfResult<Vec<u8>> {
     let path = conf.conf_path(word);
     let (shown, mut content) = (path.display(), Vec::new());

@@ -15,7 +15,6 @@ use std::time::Duration;
 
 pub use RedisServer as Server;
 use config::Settings;
-pub use config::parameters;
 pub use connection::Connection;
 pub use error::Error;
 pub use receiver::Receiver;

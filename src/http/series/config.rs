@@ -27,11 +27,12 @@ pub fn zone(conf: &mut Conf) -> ConfResult {
     if name.0.is_empty() {
         return Err(word.invalid("zone", "NAME:SIZE, such as hot:64m"));
     }
-    if conf.main::<Series>().0.iter().any(|zone| zone.name.0 == name.0) {
+    if conf.main::<Series>().0.iter().any(|(zone, _)| zone.name.0 == name.0) {
         return Err(format!("duplicate series zone \"{name}\", rename one").into());
     }
     let zone = SeriesZone::declare(conf, name, bytes)?;
-    conf.main::<Series>().0.push(zone);
+    let fetches = conf.keep(Default::default())?;
+    conf.main::<Series>().0.push((zone, fetches));
     Ok(())
 }
 
@@ -83,16 +84,20 @@ pub fn pass(conf: &mut Conf) -> ConfResult {
 pub fn complete(conf: &mut Conf, pass: &SeriesPass, fields: Vec<Field>) -> ConfResult {
     pass.server.check_declared()?;
     let ZoneName(name, place) = pass.zone_name;
-    let zone =
-        *conf.main::<Series>().0.iter().find(|zone| zone.name.0 == name.0).ok_or_else(|| {
-            place.error(format!("unknown series zone \"{name}\", declare it with \"series_zone\""))
-        })?;
+    let (zone, fetches) = *conf
+        .main::<Series>()
+        .0
+        .iter()
+        .find(|(zone, _)| zone.name.0 == name.0)
+        .ok_or_else(|| {
+        place.error(format!("unknown series zone \"{name}\", declare it with \"series_zone\""))
+    })?;
     let has_variables = pass.key.source().contains(&b'$');
     let series_ids = [None, Some(fields.as_slice())].map(|fields| {
         let series_id = SeriesId::new(pass.server.identity(), pass.unit, fields);
         if has_variables { series_id } else { series_id.with_key(pass.key.source()) }
     });
-    pass.merged.get_or_init(|| MergedPass { zone, fields, series_ids, has_variables });
+    pass.merged.get_or_init(|| MergedPass { zone, fetches, fields, series_ids, has_variables });
     Ok(())
 }
 

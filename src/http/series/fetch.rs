@@ -5,6 +5,7 @@
 //! copy, so a request can go on even if the zone cannot keep the block.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::HashMap;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -28,11 +29,15 @@ const STORE_ATTEMPTS: u32 = 500;
 const FAILED_BACKOFF_MILLIS: u64 = 1000;
 const TOO_LARGE_BACKOFF_MILLIS: u64 = 3_600_000;
 
+/// The fetches that this worker has under way for one zone.
+pub type Fetches = RefCell<HashMap<BlockId, Rc<BlockFetch>>>;
+
 /// Where the raw or the aggregated blocks of one sorted set come from and are kept.
 #[derive(Clone, Copy)]
 pub struct BlockSource {
     pub pass: &'static SeriesPass,
     pub zone: &'static SeriesZone,
+    pub fetches: &'static Fetches,
     /// `None` for raw blocks.
     pub fields: Option<&'static [Field]>,
     pub series_id: SeriesId,
@@ -72,7 +77,7 @@ impl BlockFetch {
     /// Returns the fetch of this block, which starts now unless it is under way.
     pub fn join(source: BlockSource, key: &[u8], span: TimeSpan) -> Rc<Self> {
         let id = source.series_id.block(span);
-        if let Some(fetch) = source.zone.fetches.borrow().get(&id) {
+        if let Some(fetch) = source.fetches.borrow().get(&id) {
             return Rc::clone(fetch);
         }
         let fetch = Rc::new_cyclic(|fetch: &std::rc::Weak<Self>| {
@@ -90,7 +95,7 @@ impl BlockFetch {
                 timer: Timer::new(move || _ = fetch.upgrade().map(|fetch| fetch.tick())),
             }
         });
-        source.zone.fetches.borrow_mut().insert(id, Rc::clone(&fetch));
+        source.fetches.borrow_mut().insert(id, Rc::clone(&fetch));
         fetch.tick();
         fetch
     }
@@ -186,11 +191,11 @@ impl BlockFetch {
         self.retire();
     }
 
-    /// Takes the fetch off the zone's list, so that no further request joins it.
+    /// Takes the fetch out of `Fetches`, so that no further request joins it.
     fn retire(&self) {
         self.timer.cancel();
         self.lease.take();
-        self.source.zone.fetches.borrow_mut().remove(&self.id());
+        self.source.fetches.borrow_mut().remove(&self.id());
     }
 }
 

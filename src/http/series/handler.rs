@@ -70,7 +70,13 @@ impl Handler for SeriesRequest {
             }
         }
         request.stream(Self {
-            source: BlockSource { pass, zone: merged.zone, fields, series_id },
+            source: BlockSource {
+                pass,
+                zone: merged.zone,
+                fetches: merged.fetches,
+                fields,
+                series_id,
+            },
             key,
             plan: BlockPlan { from: query.from, asked, timing: pass.timing },
             reply: ReplyBuilder::new(query, &merged.fields),
@@ -199,7 +205,7 @@ impl SeriesRequest {
     /// Fetches, without waiting for it, a long block whose seconds are cached in short ones.
     fn fetch_longer(&self, span: TimeSpan) {
         let zone = self.source.zone;
-        if zone.fetches.borrow().len() < BUSY_FETCHES
+        if self.source.fetches.borrow().len() < BUSY_FETCHES
             && !zone.is_backing_off(self.source.series_id.block(span))
         {
             BlockFetch::join(self.source, self.key(), span);

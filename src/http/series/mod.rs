@@ -12,6 +12,7 @@ mod zone;
 
 use std::cell::OnceCell;
 
+use fetch::Fetches;
 use zone::SeriesZone;
 
 use crate::http::redis::RedisServer;
@@ -24,7 +25,7 @@ use crate::policy::series::span::{SeriesId, Unit};
 pub struct Series;
 
 #[derive(Default)]
-pub struct SeriesZones(Vec<&'static SeriesZone>);
+pub struct SeriesZones(Vec<(&'static SeriesZone, &'static Fetches)>);
 
 #[derive(Default)]
 pub struct Location {
@@ -48,6 +49,7 @@ struct SeriesPass {
 /// What a `series_pass` learns once the whole configuration has been read.
 struct MergedPass {
     zone: &'static SeriesZone,
+    fetches: &'static Fetches,
     fields: Vec<Field>,
     /// The ids of the raw and of the aggregated series. They include the Redis key, unless that has
     /// variables.
@@ -86,6 +88,6 @@ impl Feature for Series {
 
     fn start_worker(zones: &'static SeriesZones) {
         // Frees the lock of a killed predecessor before its process id can be used again.
-        zones.0.iter().for_each(|zone| drop(zone.writer()));
+        zones.0.iter().for_each(|(zone, _)| drop(zone.writer()));
     }
 }

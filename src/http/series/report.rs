@@ -28,7 +28,7 @@ pub struct ZoneReport {
 
 pub fn report(request: &Request) -> Vec<ZoneReport> {
     let zones = request.main::<Series>().0.iter();
-    Vec::from_iter(zones.map(|zone| {
+    Vec::from_iter(zones.map(|(zone, _)| {
         let usage = zone.store().usage();
         ZoneReport {
             name: zone.name.to_string(),

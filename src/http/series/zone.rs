@@ -1,11 +1,9 @@
-//! A `series_zone`: its shared memory, its counters, and what this worker is fetching for it.
+//! A `series_zone`: its shared memory, its counters, and the blocks that are not worth fetching.
 
 use std::cell::{OnceCell, RefCell};
 use std::collections::HashMap;
-use std::rc::Rc;
 use std::time::Duration;
 
-use super::fetch::BlockFetch;
 use crate::nginx::core::clock::{self, Throttle};
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::process;
@@ -33,8 +31,6 @@ pub struct SeriesZone {
     shared: &'static Shared,
     store: OnceCell<BlockStore<'static>>,
     counters: Counters,
-    /// The fetches that this worker has under way.
-    pub fetches: RefCell<HashMap<BlockId, Rc<BlockFetch>>>,
     /// Blocks that failed or did not fit, each with the monotonic time until which it is fetched
     /// only for a request that needs it.
     backoffs: RefCell<HashMap<BlockId, u64>>,
@@ -56,7 +52,6 @@ impl SeriesZone {
             shared: conf.shared(&id, bytes as usize / 8, |_, _| Ok(()))?,
             store: OnceCell::new(),
             counters: conf.counters(&id, Counter::Uncached as usize + 1)?,
-            fetches: RefCell::default(),
             backoffs: RefCell::default(),
             warned: Default::default(),
         };

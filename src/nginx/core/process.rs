@@ -9,7 +9,6 @@ use nginx_sys::*;
 
 use crate::nginx::bytes;
 pub use crate::nginx::core::clock::{monotonic_millis, unix_millis};
-pub use crate::nginx::event::thread::spawn;
 pub use crate::os::is_shortage;
 
 /// The `pthread_t` of nginx's main thread, which `fork` preserves.
