@@ -38,21 +38,12 @@ fn callbacks_under(path: &Path) -> Vec<(String, bool)> {
     found.into_iter().map(|(name, ok)| (format!("{}: {name}", path.display()), ok)).collect()
 }
 
-/// Files that are yet to be brought in line.
-const EXEMPT: [&str; 4] = [
-    "src/nginx/cache/",
-    "src/nginx/http/subrequest",
-    "src/nginx/http/chain",
-    "src/nginx/http/variable",
-];
-
 #[test]
 fn every_callback_is_guarded() {
     let found = callbacks_under(Path::new("src"));
     assert!(found.len() > 20, "the search has stopped finding callbacks");
     let unguarded = found.iter().filter(|(_, is_guarded)| !is_guarded).map(|(name, _)| name);
-    let unguarded: Vec<_> =
-        unguarded.filter(|name| !EXEMPT.iter().any(|it| name.starts_with(it))).collect();
+    let unguarded: Vec<_> = unguarded.collect();
     assert!(unguarded.is_empty(), "make the whole body one call of `guard`: {unguarded:#?}");
 }
 

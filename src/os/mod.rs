@@ -20,6 +20,17 @@ pub fn is_shortage(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }
 
+/// Reserves blocks without changing the file's length, which is how nginx knows a body's.
+///
+/// It goes through the C library, where the tests inject their disk faults.
+pub fn reserve_blocks(fd: std::os::fd::RawFd, from: u64, length: u64) -> io::Result<()> {
+    // SAFETY: a system call on a descriptor, with no memory involved.
+    match unsafe { libc::fallocate(fd, libc::FALLOC_FL_KEEP_SIZE, from as i64, length as i64) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
 /// Whether a process with this id exists, even one that belongs to another user.
 pub fn process_exists(id: u32) -> bool {
     let pid = i32::try_from(id).ok().and_then(Pid::from_raw);

@@ -6,6 +6,7 @@ pub mod balancer;
 pub mod disks;
 pub mod fanout;
 pub mod ledger;
+pub mod lookup;
 pub mod placement;
 pub mod purge;
 pub mod redirect;
@@ -14,8 +15,6 @@ pub mod series;
 pub mod slice;
 pub mod status;
 pub mod user_class;
-
-pub use disks::health;
 
 /// Property test settings with a fixed seed, so that a failure repeats.
 #[cfg(test)]

@@ -4,7 +4,7 @@
 
 use std::net::Ipv6Addr;
 
-use cache_director::policy::redirect::{Allowed, Target, is_remote};
+use cache_director::policy::redirect::{Allowed, RemoteUrl, is_remote};
 use cache_director_fuzz::{cut, lines};
 use http::Uri;
 
@@ -21,10 +21,10 @@ fn origin(url: &[u8]) -> (bool, String, u16) {
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [rule, url] = lines(input);
     let allowed = Allowed::parse(rule);
-    let Ok(target) = Target::parse(url) else { return };
+    let Ok(target) = RemoteUrl::parse(url) else { return };
     assert!(is_remote(url) && target.path().starts_with(b"/"));
     assert!(target.url().iter().all(|&byte| byte > b' ' && byte != 0x7f && byte != b'#'));
-    assert_eq!(Target::parse(target.url()).unwrap().url(), target.url());
+    assert_eq!(RemoteUrl::parse(target.url()).unwrap().url(), target.url());
     assert!(Allowed::parse(target.origin()).unwrap().admits(&target));
 
     // Nothing changes but for the fragment and a missing slash.

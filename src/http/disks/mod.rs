@@ -39,8 +39,6 @@ pub struct Location {
     selection: Option<Option<&'static Selection>>,
 }
 
-use DiskPool as Pool;
-
 /// One `cache_disks` block.
 struct DiskPool {
     name: Arg,
@@ -120,7 +118,8 @@ impl Feature for Disks {
     fn merge(conf: &mut Conf, parent: &Location, child: &mut Location) -> ConfResult {
         child.selection = child.selection.or(parent.selection);
         if child.selection.flatten().is_some() {
-            lookup::enlist(conf, &select::Failover);
+            lookup::register(conf, lookup::Needs::Cache, &select::Failover);
+            lookup::register_disks(conf, &select::Failover);
         }
         Ok(())
     }
@@ -129,7 +128,7 @@ impl Feature for Disks {
         if conf.main::<Self>().selections.is_empty() {
             conf.add_variable("cache_zone", select::cache_zone)
         } else {
-            conf.share_variable("cache_zone", select::cache_zone)
+            conf.add_lookup_variable("cache_zone", select::has_selection, select::cache_zone)
         }
     }
 

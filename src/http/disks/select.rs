@@ -2,18 +2,18 @@
 
 use std::cell::Cell;
 
-use super::{Count, Disk, Disks, MAX_DISKS, Pool, Selection, probe};
-use crate::nginx::cache::lookup::{Fault, Guide, Response, Verdict};
+use super::{Count, Disk, DiskPool, Disks, MAX_DISKS, Selection, probe};
+use crate::nginx::cache::lookup::{CacheHooks, DiskFailover, Fault, Response, Verdict};
 use crate::nginx::cache::{CacheStatus, Entry, Zone};
-use crate::nginx::core::process;
+use crate::nginx::core::clock;
 use crate::nginx::{Failed, Request, Result, Status, Text, debug};
-use crate::policy::health::Condition;
+use crate::policy::disks::health::Condition;
 use crate::policy::placement::{self, KeyHash};
 
 /// A request's disk. It is fixed once for each lookup, whatever happens to the disk meanwhile.
 pub struct Choice {
     selection: &'static Selection,
-    pool: &'static Pool,
+    pool: &'static DiskPool,
     /// Whether a full disk will do, which it does for a lookup that moves on after a miss.
     accepts_full: Cell<bool>,
     /// `Some(None)` when no disk is left.
@@ -67,7 +67,7 @@ impl Choice {
     fn in_use(request: &Request) -> Option<(&Self, &'static Disk)> {
         let choice = request.state::<Disks>()?;
         let disk = &choice.pool.disks[choice.disk.get()??];
-        (disk.zone.get() == Some(&request.cache_entry()?.zone())).then_some((choice, disk))
+        (disk.zone.get() == Some(&request.cache_entry()?.zone()?)).then_some((choice, disk))
     }
 
     fn has_left_a_disk(&self) -> bool {
@@ -81,6 +81,10 @@ impl Choice {
     }
 }
 
+pub(super) fn has_selection(request: &Request) -> bool {
+    request.location::<Disks>().selection.flatten().is_some()
+}
+
 pub(super) fn cache_zone(request: &Request) -> Result<Option<&[u8]>> {
     let Some(choice) = Choice::of(request)? else { return Ok(None) };
     Ok(Some(choice.disk(request)?.map_or(b"off", |disk| disk.name.0)))
@@ -88,25 +92,25 @@ pub(super) fn cache_zone(request: &Request) -> Result<Option<&[u8]>> {
 
 pub(super) struct Failover;
 
-impl Guide for Failover {
-    fn begin(&self, request: &Request, _first: bool) -> Result {
+impl CacheHooks for Failover {
+    fn on_start(&self, request: &Request, _is_first: bool) -> Result {
         let choice = Choice::of(request)?.ok_or(Failed)?;
         choice.accepts_full.set(true);
         choice.disk.set(None);
         Ok(())
     }
 
-    fn fetching(&self, request: &Request) -> Verdict {
+    fn on_miss(&self, request: &Request) -> Verdict {
         let Some((choice, disk)) = Choice::in_use(request) else { return Verdict::Proceed };
         if disk.health().condition() == Condition::Full {
             choice.leave_disk();
-            return Verdict::Retry;
+            return Verdict::Retry("the disk is full");
         }
         disk.count(Count::Misses, 1);
         Verdict::Proceed
     }
 
-    fn response(&self, request: &Request, response: &Response) -> Verdict {
+    fn on_response(&self, request: &Request, response: &Response) -> Verdict {
         let Some((choice, disk)) = Choice::in_use(request).filter(|_| response.is_cached()) else {
             return Verdict::Proceed;
         };
@@ -115,20 +119,24 @@ impl Guide for Failover {
             && matches!(request.cache_status(), Some(CacheStatus::Stale | CacheStatus::Updating))
         {
             choice.leave_disk();
-            return Verdict::Retry;
+            return Verdict::Retry("the disk is full");
         }
         disk.count(Count::Hits, 1);
         disk.count(Count::BytesServed, response.body_length().unwrap_or(0));
         Verdict::Proceed
     }
 
-    fn watches_disks(&self) -> bool {
-        true
+    fn on_finalize(&self, request: &Request, _code: &Status, stored: u64) {
+        if let Some((_, disk)) = Choice::in_use(request) {
+            disk.count(Count::BytesStored, stored);
+        }
     }
+}
 
-    fn fault(&self, request: &Request, entry: Entry, fault: Fault) -> bool {
+impl DiskFailover for Failover {
+    fn on_fault(&self, request: &Request, entry: Entry, fault: Fault) -> bool {
         let Some((choice, disk)) = Choice::in_use(request) else { return false };
-        let (health, now) = (disk.health(), process::unix_millis() / 1000);
+        let (health, now) = (disk.health(), clock::unix_seconds());
         let change = match fault {
             Fault::DiskFull { wanted } => health.ran_out(wanted, now).then_some(Condition::Full),
             Fault::Unreadable | Fault::Unwritable => {
@@ -141,11 +149,14 @@ impl Guide for Failover {
             probe::announce(&probe::label(choice.pool.name, disk.name), condition, None);
         }
         disk.count(Count::Errors, 1);
-        choice.leave_disk();
+        // A truncated file is replaced where it is, so that the next request finds the new one.
+        if fault != Fault::Truncated {
+            choice.leave_disk();
+        }
         true
     }
 
-    fn trusts(&self, request: &Request) -> bool {
+    fn is_readable(&self, request: &Request) -> bool {
         Choice::in_use(request).is_none_or(|(_, disk)| disk.health().condition().serves_hits())
     }
 
@@ -153,11 +164,5 @@ impl Guide for Failover {
         let choice = request.state::<Disks>().filter(|choice| choice.has_left_a_disk())?;
         choice.accepts_full.set(false);
         choice.disk(request).ok()??.zone.get().copied()
-    }
-
-    fn finished(&self, request: &Request, _code: Status, stored: u64) {
-        if let Some((_, disk)) = Choice::in_use(request) {
-            disk.count(Count::BytesStored, stored);
-        }
     }
 }

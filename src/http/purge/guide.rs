@@ -4,15 +4,17 @@ use smallvec::SmallVec;
 
 use super::Purge;
 use super::zone::{Count, Zone};
-use crate::nginx::cache::lookup::{Freshness, Guide, Response, Stamps};
-use crate::nginx::cache::{CacheStatus, Stamp};
-use crate::nginx::core::process;
+use crate::nginx::cache::CacheStatus;
+use crate::nginx::cache::lookup::{FetchSeqs, PurgeCheck, StoredHeader};
+use crate::nginx::core::clock;
 use crate::nginx::http::filter::NextHeader;
 use crate::nginx::http::variable::ComplexValue;
-use crate::nginx::{Request, Result, Status};
+use crate::nginx::{Request, Result, Status, debug};
 use crate::policy::ledger::check::{Occasion, Standing};
 use crate::policy::ledger::subject::Key;
 use crate::policy::ledger::tags::Syntax;
+use crate::policy::lookup::PurgeSeq;
+use crate::policy::status::head::Head;
 
 /// One `cache_revision` directive.
 pub struct Checker {
@@ -72,43 +74,46 @@ impl Checker {
         }
         let ledger = self.zone.ledger();
         let (stamp, mut buffer) = (ledger.stamp(), itoa::Buffer::new());
-        let text = buffer.format(ledger.revision(key, process::unix_millis())).as_bytes();
+        let text = buffer.format(ledger.revision(key, clock::unix_millis())).as_bytes();
         let mut digits = [0; 20];
         digits[..text.len()].copy_from_slice(text);
         Memo { checker: self, turn, stamp, digits, length: text.len() }
     }
 }
 
-impl Guide for Checker {
-    fn stamps(&self, request: &Request) -> Option<Stamps> {
+impl PurgeCheck for Checker {
+    fn fetch_seqs(&self, request: &Request) -> FetchSeqs {
         let began = self.zone.ledger().stamp();
         // A subrequest may have its parent's revision through a variable that nginx has cached.
         let memos = [request, request.main_request()].map(Request::state::<Purge>);
         let memos =
             memos.into_iter().flatten().filter(|it| std::ptr::eq(it.checker.zone, self.zone));
         let stored = memos.map(|memo| memo.stamp).fold(began, u64::min);
-        Some(Stamps { began: Stamp(began), stored: Stamp(stored) })
+        FetchSeqs { began: PurgeSeq(began), stored: PurgeSeq(stored) }
     }
 
-    fn freshness(&self, request: &Request, stamp: Stamp, response: Option<&Response>) -> Freshness {
-        let (ledger, now) = (self.zone.ledger(), process::unix_millis());
-        let standing = ledger.glance(stamp.0, now).unwrap_or_else(|| {
-            let headers = response.into_iter().flat_map(|response| response.headers().iter());
+    fn purge_state(&self, request: &Request, seq: PurgeSeq, header: StoredHeader) -> Standing {
+        let (ledger, now) = (self.zone.ledger(), clock::unix_millis());
+        ledger.glance(seq.0, now).unwrap_or_else(|| {
             let renewed = request.cache_status() == Some(CacheStatus::Revalidated);
             let occasion = if renewed { Occasion::Renewal } else { Occasion::Use };
-            self.with_key(request, |key| ledger.judge(key, stamp.0, headers, occasion, now))
-                .unwrap_or(Standing::Purged)
-        });
-        match standing {
-            Standing::Current => Freshness::Current,
-            Standing::Expired(moment) => Freshness::Expired { since: moment / 1000 },
-            Standing::Purged => Freshness::Purged,
-        }
+            let state = |key: &Key| match header {
+                StoredHeader::Parsed(headers) => {
+                    ledger.judge(key, seq.0, headers.iter(), occasion, now)
+                }
+                StoredHeader::Raw(text) => {
+                    ledger.judge(key, seq.0, Head(text).lines(), occasion, now)
+                }
+                StoredHeader::Lost => ledger.judge(key, seq.0, [], occasion, now),
+            };
+            self.with_key(request, state).unwrap_or(Standing::Purged)
+        })
     }
 
-    fn purged(&self, _: &Request, freshness: Freshness) {
-        let hard = freshness == Freshness::Purged;
-        self.zone.count(if hard { Count::Discarded } else { Count::Expired }, 1);
+    fn on_purged(&self, request: &Request, state: Standing) {
+        let is_hard = state == Standing::Purged;
+        debug!(request.log(), "purge matched: {}", if is_hard { "hard" } else { "soft" });
+        self.zone.count(if is_hard { Count::Discarded } else { Count::Expired }, 1);
     }
 }
 

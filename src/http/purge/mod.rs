@@ -54,7 +54,7 @@ impl Feature for PurgeModule {
     fn merge(conf: &mut Conf, parent: &LocationConf, child: &mut LocationConf) -> ConfResult {
         child.inherit(parent);
         if let Some(checker) = child.checker() {
-            lookup::enlist(conf, checker);
+            lookup::register_purges(conf, checker);
         }
         Ok(())
     }

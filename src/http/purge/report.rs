@@ -7,9 +7,9 @@ use super::PurgeModule;
 use super::counters::Count;
 use super::reply::{mode, seconds, text};
 use super::zone::RevisionZone;
-use crate::nginx::cache::Stamp;
 use crate::nginx::core::clock;
 use crate::nginx::{Request, Result, Text};
+use crate::policy::lookup::PurgeSeq;
 use crate::policy::purge::check::{CheckFor, PurgeState};
 use crate::policy::purge::gradual::GradualPurge;
 use crate::policy::purge::key::{PurgeKey, split};
@@ -169,7 +169,7 @@ fn explain_zone(zone: &RevisionZone, key_text: &[u8], entry_seq: u64) -> Explana
 /// The state of the request's cache entry, and the URLs, prefixes and tags whose purges caused it.
 pub fn standing(
     request: &Request,
-    entry_seq: Stamp,
+    entry_seq: PurgeSeq,
     head: Head,
 ) -> Result<(PurgeState, Vec<String>)> {
     let Some(checker) = request.location::<PurgeModule>().checker() else {

@@ -2,28 +2,28 @@
 
 use std::rc::Rc;
 
-use super::settings::{Origins, Stores};
-use super::{Download, Redirect};
-use crate::nginx::cache::lookup::{Guide, Response, Verdict};
+use super::config::{NamedLocations, Origins};
+use super::{Redirect, RemoteFile};
+use crate::nginx::cache::lookup::{CacheHooks, Response, Verdict};
 use crate::nginx::core::conf::Arg;
 use crate::nginx::{Request, Status, Text};
 use crate::policy::redirect::headers::{self, Overrides};
-use crate::policy::redirect::{Target, is_remote};
+use crate::policy::redirect::{RemoteUrl, is_remote};
 
-/// Guides the locations where `remote_redirect` applies.
-pub(super) struct Application {
+/// The hooks of the locations where `remote_redirect` applies.
+pub(super) struct ApplicationHooks {
     pub(super) location: Arg,
     pub(super) origins: Option<Origins>,
-    pub(super) stores: Rc<Stores>,
+    pub(super) named_locations: Rc<NamedLocations>,
 }
 
-impl Application {
+impl ApplicationHooks {
     /// The target, or why it is refused. The reason never quotes the path or the query.
-    fn admit(&self, url: &[u8]) -> Result<Target, String> {
-        let target = Target::parse(url)
+    fn admit(&self, url: &[u8]) -> Result<RemoteUrl, String> {
+        let target = RemoteUrl::parse(url)
             .map_err(|cause| format!("the URL {cause}, correct it in the application"))?;
         let location = self.location;
-        let Some(listed_there) = self.stores.origins_of(location.0) else {
+        let Some(listed_there) = self.named_locations.origins_of(location.0) else {
             return Err(format!("this server has no location \"{location}\", add it"));
         };
         let mut lists = self.origins.iter().chain(&listed_there).peekable();
@@ -37,8 +37,8 @@ impl Application {
     }
 }
 
-impl Guide for Application {
-    fn response(&self, request: &Request, response: &Response) -> Verdict {
+impl CacheHooks for ApplicationHooks {
+    fn on_response(&self, request: &Request, response: &Response) -> Verdict {
         let Some(url) = response.redirect().filter(|value| is_remote(value)) else {
             return Verdict::Proceed;
         };
@@ -50,21 +50,21 @@ impl Guide for Application {
             }
         };
         let overrides = Overrides::new(response.headers().iter());
-        let download = Download { target, overrides, location: self.location.0 };
+        let download = RemoteFile { target, overrides, location: self.location.0 };
         if request.keep(Rc::new(download)).is_err() {
             return Verdict::Fail(500);
         }
-        response.strike(|name, _| headers::is_held_back(name));
+        response.remove_lines(|name, _| headers::is_held_back(name));
         response.set_redirect(self.location.0);
         Verdict::Proceed
     }
 
     /// The method changes only once nginx follows the redirect: until then it may yet try the
     /// application's next server, which it must know not to do with a POST.
-    fn finished(&self, request: &Request, code: Status, _stored: u64) {
-        if code == Status::NGX_DECLINED
+    fn on_finalize(&self, request: &Request, code: &Status, _stored: u64) {
+        if *code == Status::NGX_DECLINED
             && request.state::<Redirect>().is_none()
-            && request.kept::<Rc<Download>>().is_some()
+            && request.kept::<Rc<RemoteFile>>().is_some()
         {
             request.become_get();
         }

@@ -1,75 +1,124 @@
-//! The anchor's header made the response's, and the bodies of all slices handed to the download.
+//! The output filters: the first slice's header becomes the response's, and each later slice's is
+//! checked one last time before its body is let through to the download.
 
+use super::Slice;
+use super::ctx::{FirstSlice, Role, SliceCtx, later_slice};
 use super::download::Download;
-use super::{Anchor, Fetch, Found, Role, Slice};
+use super::state::LaterSlice;
 use crate::nginx::cache::CacheStatus;
 use crate::nginx::http::filter::{Chain, HeaderFilter, NextBody, NextHeader};
-use crate::nginx::{Feature, Request, Result, Status, StatusExt};
+use crate::nginx::{Failed, Feature, Request, Result, Status, StatusExt};
+use crate::policy::slice::answer::{Validate, Version, parse_content_range};
+use crate::policy::slice::decision::Part;
 use crate::policy::slice::plan::{Plan, content_range};
 use crate::policy::slice::range::{self, Selection};
 
-/// Shows the filters below a 200 for the whole file, so that conditions, `add_header` and gzip
-/// treat it as they would without slicing.
 #[inline]
 pub(super) fn header(request: &Request, next: NextHeader) -> Status {
+    if request.is_detached() {
+        // Other requests on a fake connection, such as background updates, send nothing.
+        return later_slice(request).map_or(Status::NGX_OK, |later| admit(request, later));
+    }
     match request.state::<Slice>() {
-        Some(Fetch { role: Role::Piece(_), found, .. }) if found.borrow().is_some() => {
-            Status::NGX_OK
-        }
-        // Not the slice: this ends the side request, with nothing stored.
-        Some(Fetch { role: Role::Piece(_), .. }) => Status::http(request.status().max(300)),
-        Some(fetch @ Fetch { role: Role::Anchor(anchor), .. }) => {
-            anchor_header(request, fetch, anchor, next).unwrap_or(Status::NGX_ERROR)
+        Some(ctx @ SliceCtx { role: Role::First(first), .. }) => {
+            first_header(request, ctx, first, next).unwrap_or(Status::NGX_ERROR)
         }
         _ => next.call(request),
     }
 }
 
-fn anchor_header(
+/// The last gate. Wherever a subrequest has been redirected to, its body reaches the client only if
+/// its header shows the expected range of the expected version.
+fn admit(request: &Request, later: &LaterSlice) -> Status {
+    let ctx = SliceCtx::existing(request);
+    let accepted = ctx.and_then(|ctx| Some(ctx.accepted.borrow().as_ref()?.part.clone()));
+    let part = accepted.or_else(|| check_unjudged(request, later));
+    let Some(part) = part.filter(|_| matches!(request.status(), 200 | 206)) else {
+        return Status::NGX_ERROR;
+    };
+    later.body.replace(Some(part));
+    request.accept_body();
+    Status::NGX_OK
+}
+
+/// What a response holds that no lookup has judged, such as a static file, if it is the slice.
+fn check_unjudged(request: &Request, later: &LaterSlice) -> Option<Part> {
+    let (headers, length) = (request.headers_out(), request.content_length()?);
+    let (span, total) = match headers.first("Content-Range") {
+        Some(value) => parse_content_range(value).and_then(|it| it.span.zip(it.total))?,
+        None if request.status() == 200 => (0..length, length),
+        None => return None,
+    };
+    // Nothing but its length would tell an apology from a file that may have grown.
+    let validate = if later.settings.validate == Validate::None {
+        Validate::Length
+    } else {
+        later.settings.validate
+    };
+    let version = Version::new(
+        validate,
+        total,
+        request.etag(),
+        request.last_modified(),
+        headers.first("Content-Encoding"),
+    );
+    let (is_measured, asked) =
+        (span.end - span.start == length, later.start..later.start + later.settings.size);
+    let part = Part { span, total, version, is_measured };
+    (is_measured
+        && part.span.start <= asked.start
+        && part.joins(&later.first.part, &asked, validate))
+    .then_some(part)
+}
+
+/// Shows the filters below a 200 for the whole file, so that conditions, `add_header` and gzip treat
+/// it as they would without slicing.
+fn first_header(
     request: &Request,
-    fetch: &Fetch,
-    anchor: &Anchor,
+    ctx: &SliceCtx,
+    first: &FirstSlice,
     next: NextHeader,
 ) -> Result<Status> {
-    if matches!(request.status(), 200 | 206) {
+    let is_success = matches!(request.status(), 200 | 206);
+    if is_success && ctx.is_in_lookup.get() {
         request.judge_conditions_here();
     }
-    let found = fetch.found.borrow().clone().filter(|_| matches!(request.status(), 200 | 206));
-    let Some(found) = found else { return Ok(next.call(request)) };
+    let accepted = ctx.accepted.borrow().clone().filter(|_| is_success);
+    ctx.is_unsliced.set(accepted.is_none());
+    let Some(accepted) = accepted else { return Ok(next.call(request)) };
 
-    request.present_as_whole(found.total);
-    anchor.plan.replace(Some(Plan::single(0..found.total)));
+    request.present_as_whole(accepted.part.total);
+    first.plan.replace(Some(Plan::single(0..accepted.part.total)));
     let code = next.call(request);
-    if let Some(plan) = anchor.plan.take()
+    if let Some(plan) = first.plan.take()
         && !code.is_failure()
         && !request.is_header_only()
-        && !is_all_of_it(request, &found, &plan)
+        && !is_all_of_it(request, &accepted.part, &plan)
     {
-        let download = Download::start(request, fetch.settings, found, plan)?;
-        anchor.download.get_or_init(|| download);
+        let context = (ctx.settings, request.main::<Slice>().ok_or(Failed)?);
+        let download =
+            Download::start(request, context, accepted, plan, NextBody::after::<Slice>())?;
+        first.download.get_or_init(|| download);
     }
     Ok(code)
 }
 
-/// Whether the anchor's cached body is the response's as it stands, as a small file's is.
-fn is_all_of_it(request: &Request, found: &Found, plan: &Plan) -> bool {
-    request.cache_status() == Some(CacheStatus::Hit)
-        && found.is_measured
-        && plan.is_only(&found.span)
+/// Whether the first slice's cached body is the response's as it stands, as a small file's is.
+fn is_all_of_it(request: &Request, part: &Part, plan: &Plan) -> bool {
+    request.cache_status() == Some(CacheStatus::Hit) && part.is_measured && plan.is_only(&part.span)
 }
 
 #[inline]
 pub(super) fn body(request: &Request, chain: Chain, next: NextBody) -> Status {
-    match request.state::<Slice>().map(|fetch| &fetch.role) {
-        Some(Role::Piece(piece)) => {
-            piece.receive(request, chain).map_or(Status::NGX_ERROR, |()| Status::NGX_OK)
-        }
-        Some(Role::Anchor(anchor)) => match anchor.download.get() {
-            Some(download) => download.receive_anchor(request, chain).unwrap_or(Status::NGX_ERROR),
-            None => next.call(request, chain),
-        },
-        _ => next.call(request, chain),
+    if request.is_detached() {
+        return request.deliver_body(chain, next);
     }
+    if let Some(SliceCtx { role: Role::First(first), .. }) = request.state::<Slice>()
+        && let Some(download) = first.download.get()
+    {
+        return download.filter_body(request, chain).unwrap_or(Status::NGX_ERROR);
+    }
+    next.call(request, chain)
 }
 
 /// What the client's `Range` and `If-Range` select of a file with this ETag and Last-Modified.
@@ -100,10 +149,10 @@ impl Feature for Ranges {
     type State = ();
 
     const HEADER_FILTER: Option<HeaderFilter> = Some(|request, next| {
-        if let Some(Fetch { role: Role::Anchor(anchor), .. }) = request.state::<Slice>()
-            && anchor.plan.borrow().is_some()
+        if let Some(SliceCtx { role: Role::First(first), .. }) = request.state::<Slice>()
+            && first.plan.borrow().is_some()
         {
-            match apply_ranges(request, anchor).unwrap_or(Status::NGX_ERROR) {
+            match apply_ranges(request, first).unwrap_or(Status::NGX_ERROR) {
                 Status::NGX_OK => {}
                 refusal => return refusal,
             }
@@ -112,7 +161,7 @@ impl Feature for Ranges {
     });
 }
 
-fn apply_ranges(request: &Request, anchor: &Anchor) -> Result<Status> {
+fn apply_ranges(request: &Request, first: &FirstSlice) -> Result<Status> {
     let allowed = request.take_over_ranges() && request.status() == 200 && request.max_ranges() > 0;
     let Some(total) = request.content_length().filter(|_| allowed) else {
         return Ok(Status::NGX_OK);
@@ -144,7 +193,7 @@ fn apply_ranges(request: &Request, anchor: &Anchor) -> Result<Status> {
     if let Some(plan) = plan {
         request.set_status(206);
         request.set_content_length(Some(plan.length()));
-        anchor.plan.replace(Some(plan));
+        first.plan.replace(Some(plan));
     } else {
         request.add_header("Accept-Ranges", b"bytes")?;
     }

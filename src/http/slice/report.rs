@@ -2,7 +2,9 @@
 
 use serde::Serialize;
 
-use super::{Anchor, Count, Fetch, Role, Slice};
+use super::Slice;
+use super::ctx::{FirstSlice, Role, SliceCtx};
+use super::state::Count;
 use crate::nginx::{Request, Result};
 use crate::policy::slice::Span;
 
@@ -20,7 +22,7 @@ pub struct SliceReport {
 
 /// `None` where nothing is sliced.
 pub fn report(request: &Request) -> Option<SliceReport> {
-    let (_, counters) = request.main::<Slice>().shared?;
+    let counters = request.main::<Slice>().as_ref()?.counters;
     let total = |what: Count| counters.total(what as usize);
     Some(SliceReport {
         prefetched: total(Count::Prefetched),
@@ -32,14 +34,18 @@ pub fn report(request: &Request) -> Option<SliceReport> {
 
 /// The bytes that the request's own lookup found, if the file has others.
 pub fn part_found(request: &Request) -> Option<Span> {
-    let found = request.state::<Slice>()?.found.borrow();
-    found.as_ref().filter(|it| it.span != (0..it.total)).map(|it| it.span.clone())
+    let found = request.state::<Slice>()?.accepted.borrow();
+    found
+        .as_ref()
+        .map(|it| &it.part)
+        .filter(|it| it.span != (0..it.total))
+        .map(|it| it.span.clone())
 }
 
-/// Has a rehearsed request ask for the slice that holds this byte. Returns the size of a slice.
+/// Has a dry run ask for the slice that holds this byte. Returns the size of a slice.
 pub fn aim(request: &Request, offset: u64) -> Result<Option<u64>> {
-    let Some(settings) = request.location::<Slice>().settings.flatten() else { return Ok(None) };
-    let (role, start) = (Role::Anchor(Anchor::default()), settings.start_of(offset));
-    request.set_state::<Slice>(Fetch::new(settings, role, Some(start)))?;
+    let Some(settings) = request.location::<Slice>().settings() else { return Ok(None) };
+    let (role, start) = (Role::First(FirstSlice::default()), settings.start_of(offset));
+    request.set_state::<Slice>(SliceCtx::new(settings, role, Some(start)))?;
     Ok(Some(settings.size))
 }

@@ -6,10 +6,10 @@ use super::StatusPage;
 use crate::http::slice;
 use crate::nginx::cache::CacheOutcome;
 use crate::nginx::cache::CacheStatus;
-use crate::nginx::cache::lookup::Freshness;
 use crate::nginx::http::filter::NextHeader;
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::{Request, Result, Status};
+use crate::policy::purge::check::PurgeState;
 use crate::policy::status::member::{Forward, Found, StatusMember};
 
 #[inline]
@@ -53,7 +53,7 @@ fn member(request: &Request, outcome: CacheOutcome) -> StatusMember {
         CacheStatus::Miss => Found::Nothing,
         CacheStatus::Bypass => Found::Bypassed,
     };
-    let miss = Forward::miss(purge == Freshness::Purged, outcome.met_other_variant());
+    let miss = Forward::miss(purge == PurgeState::Purged, outcome.met_other_variant());
     member.set_lookup(found, miss, outcome.has_waited());
     match status {
         CacheStatus::Hit | CacheStatus::Stale | CacheStatus::Updating => {
@@ -67,11 +67,11 @@ fn member(request: &Request, outcome: CacheOutcome) -> StatusMember {
         CacheStatus::Revalidated => {}
     }
 
-    member.add_detail("disk", entry.zone().name());
+    entry.zone().inspect(|zone| member.add_detail("disk", zone.name()));
     match purge {
-        Freshness::Current => {}
-        Freshness::Expired { .. } => member.add_detail("purge", b"soft"),
-        Freshness::Purged => member.add_detail("purge", b"hard"),
+        PurgeState::Current => {}
+        PurgeState::Expired(_) => member.add_detail("purge", b"soft"),
+        PurgeState::Purged => member.add_detail("purge", b"hard"),
     }
     if let Some(span) = slice::report::part_found(request) {
         member.add_detail("slice", format!("{}-{}", span.start, span.end - 1).as_bytes());

@@ -10,15 +10,15 @@ use std::ptr::{fn_addr_eq, null_mut};
 
 use nginx_sys::*;
 
-use crate::nginx::cache::lookup::{self, Verdict};
+use crate::nginx::cache::lookup;
 use crate::nginx::cache::{Entry, Zone};
+use crate::nginx::core::panic::guard;
 use crate::nginx::http::server;
-use crate::nginx::http::variable::{any_holds, variables};
 use crate::nginx::upstream::UpstreamHandlers;
 use crate::nginx::{Failed, Request, Result, Status, StatusExt, bits, bytes, string};
 
 /// What a client would ask for.
-pub struct Target<'a> {
+pub struct DryRunUrl<'a> {
     pub is_secure: bool,
     pub authority: &'a [u8],
     pub host: &'a [u8],
@@ -58,7 +58,8 @@ impl<'r> DryRun<'r> {
         let (main, pool) = (client.fields().main, client.pool());
         let ending: &Cell<Option<ngx_int_t>> = pool.place(Cell::default())?;
         let data = std::ptr::from_ref(ending).cast_mut().cast();
-        let callback = pool.place(ngx_http_post_subrequest_t { handler: Some(absorb), data })?;
+        let callback =
+            pool.place(ngx_http_post_subrequest_t { handler: Some(record_ending), data })?;
         let count = client.core_main().variables.nelts;
         let values = pool.allocate::<ngx_http_variable_value_t>(count)?;
         // SAFETY: the client's request is alive, and the subrequest is in its pool. It is posted to
@@ -89,7 +90,7 @@ impl<'r> DryRun<'r> {
     }
 
     /// Gives the request its server and its URL.
-    pub fn address(&self, target: &Target) -> Result<Option<Unroutable>> {
+    pub fn address(&self, target: &DryRunUrl) -> Result<Option<Unroutable>> {
         let (request, r, pool) = (self.request, self.request.raw(), self.request.pool());
         let (host, path) = (pool.copy(target.host)?, pool.copy(target.path_and_query)?);
         let Some(server) = server::find(request, host, target.port) else {
@@ -121,7 +122,7 @@ impl<'r> DryRun<'r> {
         unsafe {
             let known = self.request.core_main().variables.as_slice::<ngx_http_variable_t>();
             if let Some(index) = known.iter().position(|it| bytes(it.name) == name.as_bytes()) {
-                let value = &mut (*variables(self.request))[index];
+                let value = &mut (*self.request.variables())[index];
                 value.data = text.as_ptr().cast_mut();
                 value.set_len(text.len() as u32);
                 value.set_valid(1);
@@ -130,23 +131,23 @@ impl<'r> DryRun<'r> {
     }
 
     /// Runs the rewrites, finds the location, and has its `proxy_pass` set up an upstream.
-    pub fn route(&mut self, passes: &UpstreamHandlers) -> Destination {
+    pub fn route(&mut self, handlers: &UpstreamHandlers) -> Destination {
         let (request, r) = (self.request, self.request.raw());
         let answered = |code: Status| match code.0 {
             100..=999 => Destination::Answered(code.0 as u16),
             0 => Destination::Answered(request.status()),
             _ => Destination::Answered(500),
         };
-        if let Some(code) = self.rewrite(passes) {
+        if let Some(code) = self.rewrite(handlers) {
             return answered(code);
         }
-        let handler = request.fields().content_handler.and(lookup::cast(request).0);
-        let Some(handler) = handler.filter(|_| passes.includes(handler)) else {
+        let handler = request.fields().content_handler.and(lookup::of_location(request).0);
+        let Some(handler) = handler.filter(|_| handlers.includes(handler)) else {
             return Destination::Elsewhere;
         };
         // SAFETY: the handler is a stock one, and nginx starts no upstream while `aio` is set.
         unsafe {
-            self.variables = (*variables(request)).to_vec();
+            self.variables = (*request.variables()).to_vec();
             bits::request::set_aio(r, 1);
             let code = Status(handler(r));
             bits::request::set_aio(r, 0);
@@ -156,7 +157,7 @@ impl<'r> DryRun<'r> {
     }
 
     /// The phases up to the access checks. Returns what ended the request, if anything did.
-    fn rewrite(&self, passes: &UpstreamHandlers) -> Option<Status> {
+    fn rewrite(&self, handlers: &UpstreamHandlers) -> Option<Status> {
         type Checker =
             unsafe extern "C" fn(*mut ngx_http_request_t, *mut ngx_http_phase_handler_t) -> isize;
         let (r, core) = (self.request.raw(), self.request.core_main());
@@ -174,7 +175,7 @@ impl<'r> DryRun<'r> {
                     checker(r, step);
                 } else if is(ngx_http_core_rewrite_phase) {
                     if let Some((handler, stock)) = (*step).handler.zip(stock)
-                        && passes.has_rewrite
+                        && handlers.has_rewrite
                         && fn_addr_eq(handler, stock)
                     {
                         self.ending
@@ -225,13 +226,13 @@ impl<'r> DryRun<'r> {
 
     pub fn is_bypassed(&self) -> bool {
         // SAFETY: the array holds complex values.
-        self.settings().is_some_and(|it| unsafe { any_holds(self.request, it.cache_bypass) })
+        self.settings().is_some_and(|it| unsafe { self.request.any_holds(it.cache_bypass) })
     }
 
     /// Whether `proxy_no_cache` holds before there is a response.
     pub fn forbids_storing(&self) -> bool {
         // SAFETY: the array holds complex values.
-        self.settings().is_some_and(|it| unsafe { any_holds(self.request, it.no_cache) })
+        self.settings().is_some_and(|it| unsafe { self.request.any_holds(it.no_cache) })
     }
 
     pub fn min_uses(&self) -> u64 {
@@ -241,20 +242,20 @@ impl<'r> DryRun<'r> {
     /// Makes the cache key and chooses the zone, as a lookup would. `None` without a cache.
     pub fn look_up(&self) -> Result<Option<Entry<'r>>> {
         let (request, r) = (self.request, self.request.raw());
-        let (settings, guides) = (self.settings().ok_or(Failed)?, lookup::cast(request).1);
-        // A guide may move on to another slice, and from that to the whole file.
+        let (settings, hooks) = (self.settings().ok_or(Failed)?, lookup::of_location(request).1);
+        // A hook may move on to another slice, and from that to the whole file.
         for attempt in 0..3 {
             // SAFETY: `route` has set up the upstream, and copied these variables.
             unsafe {
-                (*variables(request)).copy_from_slice(&self.variables);
-                guides.iter().try_for_each(|guide| guide.begin(request, attempt == 0))?;
+                (*request.variables()).copy_from_slice(&self.variables);
+                hooks.iter().try_for_each(|hooks| hooks.on_start(request, attempt == 0))?;
                 let Some(zone) = self.zone(settings)? else { return Ok(None) };
                 Status(ngx_http_file_cache_new(r)).ok()?;
                 Status((*(*r).upstream).create_key.ok_or(Failed)?(r)).ok()?;
                 let entry = request.cache_entry().ok_or(Failed)?;
-                if guides.iter().all(|guide| guide.keyed(request, entry) == Verdict::Proceed) {
+                if hooks.iter().all(|hooks| hooks.on_key(request, entry).is_proceed()) {
                     ngx_http_file_cache_create_key(r);
-                    (*entry.1).file_cache = zone.0;
+                    (*entry.raw()).file_cache = zone.0;
                     return Ok(Some(entry));
                 }
             }
@@ -291,8 +292,14 @@ impl Drop for DryRun<'_> {
 }
 
 /// Keeps nginx from sending an error page for the subrequest.
-unsafe extern "C" fn absorb(_: *mut ngx_http_request_t, ending: *mut c_void, code: isize) -> isize {
-    // SAFETY: `new` put the cell in the request's pool.
-    unsafe { (*ending.cast::<Cell<Option<ngx_int_t>>>()).set(Some(code)) };
-    Status::NGX_OK.0
+unsafe extern "C" fn record_ending(
+    _: *mut ngx_http_request_t,
+    ending: *mut c_void,
+    code: isize,
+) -> isize {
+    guard(Status::NGX_OK.0, || {
+        // SAFETY: `new` put the cell in the request's pool.
+        unsafe { (*ending.cast::<Cell<Option<ngx_int_t>>>()).set(Some(code)) };
+        Status::NGX_OK.0
+    })
 }

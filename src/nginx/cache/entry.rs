@@ -1,9 +1,21 @@
 //! The cache entry that a request has looked up: nginx's `r->cache`.
 
+use std::ffi::OsStr;
+use std::fs::{File, OpenOptions};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
+use std::ptr::null_mut;
+
 use nginx_sys::*;
 
-use super::Zone;
-use crate::nginx::{Failed, Request, Result, bits, bytes, string};
+use super::zone::Zone;
+use crate::nginx::event::timer;
+use crate::nginx::{Failed, Request, Result, Status, StatusExt, bits, bytes, string};
+use crate::policy::lookup::{PurgeSeq, length_mark};
+
+/// While a node holds an error, nginx has no use for its `uniq`. With this bit set, that holds the
+/// error's place among purges.
+const ERROR_SEQ: u64 = 1 << 63;
 
 /// `$upstream_cache_status`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,30 +29,9 @@ pub enum CacheStatus {
     Hit,
 }
 
-/// When an entry's fetch began, in microseconds since 1970 on the clock of whoever gave it.
-///
-/// It is kept in the `date` of the cache file's header, which nginx writes and never uses. An
-/// entry that nginx dated holds whole seconds there, and reads as the start of that second.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Stamp(pub u64);
-
-impl Stamp {
-    /// Dates below this are in seconds, up to the year 36812; in microseconds it is 13 days.
-    const LEAST_DATE: u64 = 1 << 40;
-
-    pub(in crate::nginx) fn from_date(date: time_t) -> Self {
-        let date = date.max(0) as u64;
-        Self(if date < Self::LEAST_DATE { date * 1_000_000 } else { date })
-    }
-
-    pub(in crate::nginx) fn to_date(self) -> time_t {
-        (if self.0 < Self::LEAST_DATE { 0 } else { self.0 }) as time_t
-    }
-}
-
 /// A request's place in the cache, filled or not.
 #[derive(Clone, Copy)]
-pub struct Entry<'r>(pub(in crate::nginx) &'r Request, pub(in crate::nginx) *mut ngx_http_cache_t);
+pub struct Entry<'r>(&'r Request, *mut ngx_http_cache_t);
 
 impl Request {
     #[inline]
@@ -70,14 +61,137 @@ impl Request {
 impl<'r> Entry<'r> {
     /// For reading a field or two; never held across a call into nginx.
     #[inline]
-    pub(in crate::nginx) fn fields(self) -> &'r ngx_http_cache_t {
+    pub(super) fn fields(self) -> &'r ngx_http_cache_t {
         // SAFETY: the entry lives in its request's pool.
         unsafe { &*self.1 }
     }
 
     #[inline]
-    pub fn zone(self) -> Zone {
-        Zone(self.fields().file_cache)
+    pub(super) fn raw(self) -> *mut ngx_http_cache_t {
+        self.1
+    }
+
+    /// `None` until the key has been made: nginx sets the zone only after `CacheHooks::on_key`.
+    #[inline]
+    pub fn zone(self) -> Option<Zone> {
+        let zone = self.fields().file_cache;
+        (!zone.is_null()).then_some(Zone(zone))
+    }
+
+    /// Empty until nginx has looked for the file.
+    pub(super) fn file_name(self) -> &'r [u8] {
+        // SAFETY: the name is in the request's pool.
+        unsafe { bytes(self.fields().file.name) }
+    }
+
+    /// The place among purges of the file that has been read.
+    #[inline]
+    pub(super) fn seq(self) -> PurgeSeq {
+        PurgeSeq::from_date(self.fields().date)
+    }
+
+    /// The same for an error that is cached without a file, if the entry is one.
+    pub(super) fn cached_error_seq(self) -> Option<PurgeSeq> {
+        let cache = self.fields();
+        // SAFETY: an entry with an error holds its node.
+        let expiry = (cache.error != 0).then(|| unsafe { (*cache.node).valid_sec })?;
+        Some(match cache.uniq & ERROR_SEQ {
+            0 => PurgeSeq::of_cached_error(expiry, self.lifetime_of(cache.error), ngx_time()),
+            _ => PurgeSeq(cache.uniq & !ERROR_SEQ),
+        })
+    }
+
+    /// `proxy_cache_valid` for a status, in seconds.
+    fn lifetime_of(self, status: ngx_uint_t) -> time_t {
+        // SAFETY: a request with an entry has an upstream, whose settings live with the configuration.
+        unsafe {
+            ngx_http_file_cache_valid((*(*self.0.fields().upstream).conf).cache_valid, status)
+        }
+    }
+
+    /// If the upstream that ends with `code` leaves an error in the zone, notes when its fetch began.
+    /// nginx has already cached an intercepted status, and is about to cache its own 502 or 504.
+    pub(super) fn date_cached_error(self, code: &Status, seq: PurgeSeq) {
+        // SAFETY: a request with an entry has an upstream.
+        let is_cacheable = unsafe { bits::upstream::cacheable(self.0.fields().upstream) } != 0;
+        let is_pending = matches!(code.0, 502 | 504)
+            && is_cacheable
+            && self.lifetime_of(code.0 as ngx_uint_t) != 0;
+        let mark = |node: &mut ngx_http_file_cache_node_t| node.uniq = seq.0 | ERROR_SEQ;
+        if self.fields().error != 0
+            && let Some(zone) = self.zone()
+        {
+            zone.with_node(self.fields().key, |node| {
+                // SAFETY: the node is alive. Another request may have replaced the error since.
+                (unsafe { bits::node::error(node) } != 0).then(|| mark(node))
+            });
+        } else if is_pending {
+            self.with_node(mark);
+        }
+    }
+
+    /// The response's header as it stands in the file that has been read.
+    pub(super) fn raw_header(self) -> &'r [u8] {
+        let cache = self.fields();
+        // SAFETY: the buffer is in the request's pool, and holds what was read up to `last`.
+        let read = unsafe {
+            cache
+                .buf
+                .as_ref()
+                .map(|it| std::slice::from_raw_parts(it.start, it.last.addr() - it.start.addr()))
+        };
+        read.and_then(|read| read.get(cache.header_start..cache.body_start)).unwrap_or_default()
+    }
+
+    /// Whether nginx is waiting for the cache lock, or for a thread to read the file.
+    #[inline]
+    pub(super) fn is_pending(self) -> bool {
+        // SAFETY: the entry is alive.
+        unsafe { bits::cache::waiting(self.1) | bits::cache::reading(self.1) != 0 }
+    }
+
+    #[inline]
+    pub(super) fn contradicts_length_mark(self) -> bool {
+        let mark = self.fields().valid_msec;
+        mark != 0 && mark != usize::from(length_mark(self.fields().length as u64))
+    }
+
+    /// Drops the mark of the file that was read, if the response being sent is not from it.
+    #[inline]
+    pub(super) fn clear_length_mark_if_replacing(self) {
+        // SAFETY: the request and its entry are alive.
+        unsafe {
+            if (*self.1).valid_msec != 0 && bits::request::cached(self.0.raw()) == 0 {
+                (*self.1).valid_msec = 0;
+            }
+        }
+    }
+
+    /// After a 304 nginx has dated the file by its own clock. This gives it a sequence number instead.
+    pub(super) fn redate_after_304(self, seq: PurgeSeq) {
+        if self.fields().date == ngx_time() {
+            // SAFETY: the entry has been read, and nginx has just made the same call.
+            unsafe {
+                (*self.1).date = seq.to_date();
+                ngx_http_file_cache_update_header(self.0.raw());
+            }
+        }
+    }
+
+    /// Makes a freed entry one of the same key in another zone.
+    pub(super) fn recreate_in(self, zone: Zone) -> Result {
+        let (cache, body_start) = (self.1, self.fields().body_start);
+        // SAFETY: this is how nginx gives a bypassing request its entry. Doing so reads an older
+        // entry's header length and error from the zone, which do not apply.
+        unsafe {
+            ((*cache).file_cache, (*cache).node) = (zone.0, null_mut());
+            ((*cache).key, (*cache).file.name.len) = ((*cache).main, 0);
+            bits::cache::set_updated(cache, 0);
+            bits::cache::set_temp_file(cache, 1);
+            let created = Status(ngx_http_file_cache_create(self.0.raw()));
+            ((*cache).body_start, (*cache).error) = (body_start, 0);
+            created.ok()
+        }
     }
 
     /// The pieces that make up the cache key.
@@ -86,7 +200,7 @@ impl<'r> Entry<'r> {
         unsafe { self.fields().keys.as_slice().iter().map(|&piece| bytes(piece)) }
     }
 
-    /// Adds to the cache key. Only for `Guide::keyed`.
+    /// Adds to the cache key. Only for `CacheHooks::on_key`.
     pub fn extend_key(self, piece: &[u8]) -> Result {
         let piece = string(self.0.pool().copy(piece)?);
         // SAFETY: the array holds strings.
@@ -103,51 +217,67 @@ impl<'r> Entry<'r> {
     }
 
     /// The length of the stored body.
-    pub(in crate::nginx) fn body_length(self) -> u64 {
+    pub(super) fn body_length(self) -> u64 {
         (self.fields().length as u64).saturating_sub(self.fields().body_start as u64)
     }
 
     /// Removes the file that this request read, unless it has been replaced since. The next lookup
     /// is then a true miss, to which `proxy_cache_lock` applies and nothing stale can be served.
-    pub fn discard(self) {
+    pub(super) fn discard(self) {
         if self.forget() {
             self.unlink();
         }
+        // SAFETY: a plain field of the entry. Above 1 it keeps the emptied node in the zone.
+        // Without a node, a cold zone would find the removed file again in `open_file_cache`.
+        unsafe { (*self.1).min_uses = 2 };
     }
 
-    pub(in crate::nginx) fn unlink(self) -> bool {
-        let name = self.fields().file.name;
-        // SAFETY: nginx ends a file's name with a NUL.
-        name.len != 0 && unsafe { libc::unlink(name.data.cast()) } == 0
+    pub(super) fn unlink(self) -> bool {
+        std::fs::remove_file(OsStr::from_bytes(self.file_name())).is_ok()
     }
 
-    /// Makes the zone forget this entry's file or cached error; returns whether it had the file.
-    pub(in crate::nginx) fn forget(self) -> bool {
-        // SAFETY: until `updated`, the request's count keeps the node, which changes under lock.
+    pub(super) fn try_open(self) -> std::io::Result<File> {
+        OpenOptions::new()
+            .read(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(OsStr::from_bytes(self.file_name()))
+    }
+
+    /// Runs `change` on the entry's node with the zone locked, unless the entry has been freed.
+    fn with_node<T>(self, change: impl FnOnce(&mut ngx_http_file_cache_node_t) -> T) -> Option<T> {
+        let (node, zone) = (self.fields().node, self.zone()?);
+        // SAFETY: until `updated` is set, the request's count keeps the node, which changes under lock.
         unsafe {
-            let (cache, node) = (self.1, (*self.1).node);
-            if node.is_null() || bits::cache::updated(cache) != 0 {
-                return false;
-            }
-            let zone = &*(*cache).file_cache;
-            ngx_shmtx_lock(&raw mut (*zone.shpool).mutex);
-            // The cache loader does not record which file it found.
-            let same_file = (*node).uniq == 0 || (*node).uniq == (*cache).uniq;
-            let had_file = (*cache).error == 0 && same_file && bits::node::exists(node) != 0;
-            if had_file {
-                bits::node::set_exists(node, 0);
-                (*zone.sh).size -= (*node).fs_size;
-                ((*node).fs_size, (*node).uniq, (*node).body_start) = (0, 0, 0);
-            }
-            bits::node::set_error(node, 0);
-            ngx_shmtx_unlock(&raw mut (*zone.shpool).mutex);
-            (*cache).error = 0;
-            had_file
+            (!node.is_null() && bits::cache::updated(self.1) == 0)
+                .then(|| zone.locked(|| change(&mut *node)))
         }
     }
 
+    /// Makes the zone forget this entry's file or cached error; returns whether it had the file.
+    pub(super) fn forget(self) -> bool {
+        let cache = self.1;
+        // SAFETY: the entry and its zone are alive, and the zone is locked.
+        let forget = |node: &mut ngx_http_file_cache_node_t| unsafe {
+            // The cache loader does not record which file it found.
+            let is_same_file = node.uniq == 0 || node.uniq == (*cache).uniq;
+            let had_file = (*cache).error == 0 && is_same_file && bits::node::exists(node) != 0;
+            if had_file {
+                bits::node::set_exists(node, 0);
+                (*(*(*cache).file_cache).sh).size -= node.fs_size;
+                (node.fs_size, node.uniq, node.body_start) = (0, 0, 0);
+            }
+            if bits::node::error(node) != 0 {
+                bits::node::set_error(node, 0);
+                node.uniq = 0;
+            }
+            (*cache).error = 0;
+            had_file
+        };
+        self.with_node(forget).unwrap_or(false)
+    }
+
     /// Rewrites the file's header so that the entry expired at `since`, or a second ago if earlier.
-    pub(in crate::nginx) fn expire(self, since: u64) {
+    pub(super) fn expire(self, since: u64) {
         // SAFETY: a read entry's buffer begins with the file's header. Parsing the response has
         // recomputed the stale windows, so they are taken from there again.
         unsafe {
@@ -159,15 +289,35 @@ impl<'r> Entry<'r> {
         }
     }
 
-    /// Gives up the entry: its lock, its place in the zone and its open file.
-    pub(in crate::nginx) fn release(self) {
-        // SAFETY: freeing twice is harmless, and nothing has been sent from the file.
+    /// Gives up the entry of a stopped attempt: its lock, its place in the zone and its open file.
+    pub(super) fn release(self) {
+        // SAFETY: the zone is locked. The next attempt counts toward `proxy_cache_min_uses` again.
+        self.with_node(|node| unsafe {
+            bits::node::set_uses(node, bits::node::uses(node).saturating_sub(1))
+        });
+        self.abandon();
+        // SAFETY: nothing has been sent from the file.
         unsafe {
-            ngx_http_file_cache_free(self.1, std::ptr::null_mut());
             if (*self.1).file.fd != -1 {
                 ngx_pool_run_cleanup_file(self.0.pool().raw(), (*self.1).file.fd);
                 (*self.1).file.fd = -1;
             }
+        }
+    }
+
+    /// Ends any wait for the cache lock, and frees the entry. Left to the pool, a lock that is held
+    /// would be logged as stalled.
+    pub(in crate::nginx) fn abandon(self) {
+        let main = self.0.fields().main;
+        // SAFETY: a waiting entry has a timer, and counts once in `r->main->blocked`. Freeing twice
+        // is harmless.
+        unsafe {
+            if bits::cache::waiting(self.1) != 0 {
+                timer::stop(&raw mut (*self.1).wait_event);
+                bits::cache::set_waiting(self.1, 0);
+                bits::request::set_blocked(main, bits::request::blocked(main) - 1);
+            }
+            ngx_http_file_cache_free(self.1, null_mut());
         }
     }
 }

@@ -1,6 +1,5 @@
 //! What a zone holds for a key, read without counting as a use.
 
-use std::cmp::Ordering;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::PathBuf;
@@ -8,7 +7,8 @@ use std::path::PathBuf;
 use nginx_sys::*;
 
 use crate::nginx::bits;
-use crate::nginx::cache::{Entry, Stamp, Zone};
+use crate::nginx::cache::{Entry, Zone};
+use crate::policy::lookup::PurgeSeq;
 
 /// The header's offsets have 16 bits.
 const MAX_HEADER: u64 = 1 << 16;
@@ -25,7 +25,7 @@ pub struct Node {
 
 /// The head of a cache file.
 pub struct Stored {
-    pub stamp: Stamp,
+    pub seq: PurgeSeq,
     /// The last Unix second in which it is fresh.
     pub fresh_until: u64,
     pub vary: Vec<u8>,
@@ -33,39 +33,22 @@ pub struct Stored {
     pub head: Vec<u8>,
 }
 
+impl Node {
+    fn of(node: &ngx_http_file_cache_node_t) -> Self {
+        // SAFETY: the node is alive.
+        let [exists, count, uses, error] =
+            [bits::node::exists, bits::node::count, bits::node::uses, bits::node::error]
+                .map(|field| unsafe { field(node) });
+        let error = (error != 0 && node.valid_sec >= ngx_time())
+            .then_some((error as u16, node.valid_sec as u64));
+        Self { has_file: exists != 0, is_in_use: count != 0, uses: uses.into(), error }
+    }
+}
+
 impl Entry<'_> {
     /// The record of this entry's key in any zone. It touches no disk.
     pub fn node_in(self, zone: Zone) -> Node {
-        let (lead, rest) = self.fields().key.split_first_chunk().expect("a key has 16 bytes");
-        let lead = ngx_rbtree_key_t::from_ne_bytes(*lead);
-        let mut found = Node::default();
-        // SAFETY: the tree holds cache nodes, and does not change while the zone is locked.
-        unsafe {
-            let (tree, lock) =
-                (&raw const (*(*zone.0).sh).rbtree, &raw mut (*(*zone.0).shpool).mutex);
-            ngx_shmtx_lock(lock);
-            let mut at = (*tree).root;
-            while at != (*tree).sentinel {
-                let node = at.cast::<ngx_http_file_cache_node_t>();
-                at = match (lead, rest).cmp(&((*at).key, &(*node).key)) {
-                    Ordering::Less => (*at).left,
-                    Ordering::Greater => (*at).right,
-                    Ordering::Equal => {
-                        let (error, until) = (bits::node::error(node) as u16, (*node).valid_sec);
-                        found = Node {
-                            has_file: bits::node::exists(node) != 0,
-                            is_in_use: bits::node::count(node) != 0,
-                            uses: bits::node::uses(node).into(),
-                            error: (error != 0 && until >= ngx_time())
-                                .then_some((error, until as u64)),
-                        };
-                        break;
-                    }
-                };
-            }
-            ngx_shmtx_unlock(lock);
-        }
-        found
+        zone.with_node(self.fields().key, |node| Node::of(node)).unwrap_or_default()
     }
 
     /// Where this entry's file would be in a zone.
@@ -96,7 +79,7 @@ impl Entry<'_> {
         Ok(Stored {
             head: head.filter(|_| is_ours).ok_or_else(damaged)?.to_vec(),
             vary: header.vary.get(..header.vary_len.into()).ok_or_else(damaged)?.to_vec(),
-            stamp: Stamp::from_date(header.date),
+            seq: PurgeSeq::from_date(header.date),
             fresh_until: header.valid_sec.max(0) as u64,
         })
     }

@@ -1,10 +1,12 @@
-//! Waiting for another request to fill an entry. nginx looks every 500 ms; this looks sooner.
+//! Waiting under `proxy_cache_lock` for another request to fill an entry. nginx looks every 500 ms;
+//! this looks sooner.
 
 use std::cell::Cell;
 
 use nginx_sys::*;
 
-use crate::nginx::cache::Entry;
+use super::entry::Entry;
+use crate::nginx::core::panic::guard;
 use crate::nginx::event::timer;
 use crate::nginx::{Request, bits};
 
@@ -14,29 +16,16 @@ thread_local! {
 }
 
 /// Takes over the timer of an entry that has just begun to wait.
-pub(super) fn shorten(entry: Entry) {
+pub(super) fn shorten_wait(entry: Entry) {
     // SAFETY: the event is part of the entry, and nginx stops it when it frees that.
     unsafe {
-        if bits::cache::waiting(entry.1) != 0 {
+        if bits::cache::waiting(entry.raw()) != 0 {
             let ours: unsafe extern "C" fn(_) = look;
-            let theirs = (*entry.1).wait_event.handler.replace(ours);
+            let theirs = (*entry.raw()).wait_event.handler.replace(ours);
             if !theirs.is_some_and(|handler| std::ptr::fn_addr_eq(handler, ours)) {
                 WAKE.set(theirs);
             }
-            look_again(entry.1);
-        }
-    }
-}
-
-/// Ends the wait without going on, for a request that is being abandoned.
-pub(in crate::nginx) fn cancel(entry: Entry) {
-    let main = entry.0.fields().main;
-    // SAFETY: a waiting entry has a timer, and blocks its main request once.
-    unsafe {
-        if bits::cache::waiting(entry.1) != 0 {
-            timer::stop(&raw mut (*entry.1).wait_event);
-            bits::cache::set_waiting(entry.1, 0);
-            bits::request::set_blocked(main, bits::request::blocked(main) - 1);
+            look_again(entry.raw());
         }
     }
 }
@@ -57,7 +46,7 @@ unsafe fn look_again(cache: *mut ngx_http_cache_t) {
 unsafe extern "C" fn look(event: *mut ngx_event_t) {
     // SAFETY: the event's data is the waiting request, whose count keeps the node. The node is
     // read without its lock: nginx's handler reads it again, with the lock, before it acts.
-    unsafe {
+    guard((), || unsafe {
         let cache = Request::from_raw((*event).data.cast()).fields().cache;
         let is_ahead = |time: ngx_msec_t| time.wrapping_sub(ngx_current_msec) as isize > 0;
         let node = (*cache).node;
@@ -69,5 +58,5 @@ unsafe extern "C" fn look(event: *mut ngx_event_t) {
         } else if let Some(wake) = WAKE.get() {
             wake(event);
         }
-    }
+    })
 }

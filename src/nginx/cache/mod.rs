@@ -3,12 +3,11 @@
 pub mod dry_run;
 mod entry;
 pub mod file;
-pub(super) mod lock;
+mod lock;
 pub mod lookup;
 mod outcome;
-mod store;
 mod zone;
 
-pub use self::entry::{CacheStatus, Entry, Stamp};
+pub use self::entry::{CacheStatus, Entry};
 pub use self::outcome::CacheOutcome;
 pub use self::zone::Zone;

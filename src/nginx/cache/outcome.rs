@@ -3,7 +3,6 @@
 use nginx_sys::*;
 
 use crate::nginx::cache::{CacheStatus, Entry};
-use crate::nginx::http::variable::any_holds;
 use crate::nginx::{Request, bits};
 
 /// A response that comes from an upstream or from the cache.
@@ -69,7 +68,9 @@ impl<'r> CacheOutcome<'r> {
     /// Whether the key's first entry is another variant than the request's.
     pub fn met_other_variant(self) -> bool {
         // SAFETY: the entry is in the request's pool.
-        self.request.cache_entry().is_some_and(|it| unsafe { bits::cache::secondary(it.1) } != 0)
+        self.request
+            .cache_entry()
+            .is_some_and(|it| unsafe { bits::cache::secondary(it.raw()) } != 0)
     }
 
     /// The seconds for which the entry that was read stays fresh; below zero if it is stale.
@@ -92,7 +93,7 @@ impl<'r> CacheOutcome<'r> {
         unsafe {
             if bits::upstream::cacheable(self.upstream) & bits::upstream::buffering(self.upstream)
                 == 0
-                || any_holds(self.request, settings.no_cache)
+                || self.request.any_holds(settings.no_cache)
             {
                 return None;
             }

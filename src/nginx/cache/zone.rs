@@ -1,5 +1,6 @@
 //! The zones that `proxy_cache_path` and its kin declare.
 
+use std::cmp::Ordering;
 use std::ffi::{CStr, OsStr};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -53,6 +54,42 @@ impl Zone {
     pub fn path(self) -> &'static Path {
         // SAFETY: the path lives with the configuration.
         Path::new(OsStr::from_bytes(unsafe { bytes((*self.fields().path).name) }))
+    }
+
+    /// Runs `work` with the zone's index locked. Only for workers.
+    pub(super) fn locked<T>(self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the zone is mapped, and this process does not hold its lock.
+        unsafe {
+            let lock = &raw mut (*self.fields().shpool).mutex;
+            ngx_shmtx_lock(lock);
+            let result = work();
+            ngx_shmtx_unlock(lock);
+            result
+        }
+    }
+
+    /// Runs `work` on the node of this hashed key, if there is one, with the index locked.
+    pub(super) fn with_node<T>(
+        self,
+        key: [u8; 16],
+        work: impl FnOnce(&mut ngx_http_file_cache_node_t) -> T,
+    ) -> Option<T> {
+        let (lead, rest) = key.split_first_chunk()?;
+        let lead = ngx_rbtree_key_t::from_ne_bytes(*lead);
+        // SAFETY: the tree holds cache nodes, and does not change while the zone is locked.
+        self.locked(|| unsafe {
+            let tree = &(*self.fields().sh).rbtree;
+            let mut at = tree.root;
+            while at != tree.sentinel {
+                let node = &mut *at.cast::<ngx_http_file_cache_node_t>();
+                at = match (lead, rest).cmp(&(node.node.key, &node.key)) {
+                    Ordering::Less => node.node.left,
+                    Ordering::Greater => node.node.right,
+                    Ordering::Equal => return Some(work(node)),
+                };
+            }
+            None
+        })
     }
 
     pub fn uses_temp_path(self) -> bool {

@@ -8,8 +8,6 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use nginx_sys::*;
 
 use crate::nginx::bytes;
-pub use crate::nginx::core::clock::{monotonic_millis, unix_millis};
-pub use crate::os::is_shortage;
 
 /// The `pthread_t` of nginx's main thread, which `fork` preserves.
 static MAIN_THREAD: AtomicUsize = AtomicUsize::new(0);

@@ -1,12 +1,16 @@
 //! HTTP requests: their headers and variables, the handlers and filters that they pass, and subrequests.
 
 pub mod chain;
+pub(super) mod derived;
 pub mod filter;
 pub mod handler;
 pub mod headers;
+mod headers_in;
+pub mod pool_ref;
 mod range;
 pub mod request;
 pub(super) mod server;
+pub mod snapshot;
 pub mod subrequest;
 pub mod variable;
 pub mod writer;

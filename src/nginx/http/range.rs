@@ -12,7 +12,11 @@ impl Request {
     pub fn may_be_sliced(&self) -> bool {
         // SAFETY: a plain field of a live request.
         let after_response = unsafe { bits::request::post_action(self.raw()) != 0 };
-        self.is_main() && self.is_get_or_head() && self.fields().err_status == 0 && !after_response
+        self.is_main()
+            && self.is_get_or_head()
+            && self.fields().err_status == 0
+            && self.status() == 0
+            && !after_response
     }
 
     pub fn range(&self) -> Option<&[u8]> {

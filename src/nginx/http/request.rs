@@ -2,8 +2,6 @@
 
 use std::cell::UnsafeCell;
 use std::net::IpAddr;
-use std::ptr::null_mut;
-use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
 use nginx_sys::*;
 
@@ -15,19 +13,10 @@ use crate::nginx::{Feature, Log, Result, bits, bytes, string};
 pub struct Request(UnsafeCell<ngx_http_request_t>);
 
 /// A value that belongs to one request in a pool that subrequests share.
-struct Lasting<T> {
+struct Kept<T> {
     owner: *mut ngx_http_request_t,
     value: T,
 }
-
-/// The request inside `with_pool`, which is never nested.
-struct Lent {
-    request: AtomicPtr<ngx_http_request_t>,
-    own_pool: AtomicPtr<ngx_pool_t>,
-}
-
-static LENT: Lent =
-    Lent { request: AtomicPtr::new(null_mut()), own_pool: AtomicPtr::new(null_mut()) };
 
 impl Request {
     /// # Safety
@@ -52,32 +41,8 @@ impl Request {
 
     #[inline]
     pub fn pool(&self) -> Pool<'_> {
-        let is_lent = LENT.request.load(Relaxed) == self.raw();
-        let pool = if is_lent { LENT.own_pool.load(Relaxed) } else { self.fields().pool };
         // SAFETY: a request lives in its pool.
-        unsafe { Pool::from_raw(pool) }
-    }
-
-    /// Has nginx, though not this module, allocate for this request from another pool meanwhile.
-    ///
-    /// # Safety
-    /// Nothing that nginx allocates meanwhile may be used once that pool has gone.
-    pub(in crate::nginx) unsafe fn with_pool<T>(
-        &self,
-        pool: *mut ngx_pool_t,
-        work: impl FnOnce() -> T,
-    ) -> T {
-        // SAFETY: a plain field of a live request, which is put back.
-        unsafe {
-            let place = &raw mut (*self.raw()).pool;
-            let own = place.replace(pool);
-            LENT.own_pool.store(own, Relaxed);
-            LENT.request.store(self.raw(), Relaxed);
-            let result = work();
-            LENT.request.store(null_mut(), Relaxed);
-            place.write(own);
-            result
-        }
+        unsafe { Pool::from_raw(self.fields().pool) }
     }
 
     pub fn log(&self) -> Log<'_> {
@@ -107,6 +72,27 @@ impl Request {
                 && (*parent).loc_conf == self.fields().loc_conf)
                 .then(|| Self::from_raw(parent))
         }
+    }
+
+    /// For a slice's subrequest or a background update, the request that it is a clone of, while it
+    /// is in that one's location.
+    pub(in crate::nginx) fn clone_of(&self) -> Option<&Self> {
+        self.lineage().nth(1).filter(|parent| parent.fields().loc_conf == self.fields().loc_conf)
+    }
+
+    /// Whether the body is passed to the origin as it arrives, and not kept.
+    pub(in crate::nginx) fn is_body_unbuffered(&self) -> bool {
+        // SAFETY: the request is alive.
+        unsafe { bits::request::request_body_no_buffering(self.raw()) != 0 }
+    }
+
+    /// Takes back an error page's order to discard the rest of an HTTP/2 body.
+    pub(in crate::nginx) fn keep_reading_body(&self) {
+        unsafe extern "C" {
+            fn cache_director_keep_reading_body(r: *mut ngx_http_request_t);
+        }
+        // SAFETY: the request is alive.
+        unsafe { cache_director_keep_reading_body(self.raw()) };
     }
 
     pub fn method(&self) -> &[u8] {
@@ -190,12 +176,12 @@ impl Request {
     /// Attaches a value that survives internal redirects and is dropped with the request.
     #[inline]
     pub fn keep<T: 'static>(&self, value: T) -> Result<&T> {
-        Ok(&self.pool().place_findable(Lasting { owner: self.raw(), value })?.value)
+        Ok(&self.pool().place_findable(Kept { owner: self.raw(), value })?.value)
     }
 
     /// The newest value of this type that `keep` attached. Slower than `state`.
     pub fn kept<T: 'static>(&self) -> Option<&T> {
-        let mut values = self.pool().values::<Lasting<T>>();
+        let mut values = self.pool().values::<Kept<T>>();
         values.find(|it| it.owner == self.raw()).map(|it| &it.value)
     }
 
@@ -269,6 +255,31 @@ impl Request {
         }
     }
 
+    /// The cached values of the indexed variables.
+    #[inline]
+    pub(in crate::nginx) fn variables(&self) -> *mut [ngx_http_variable_value_t] {
+        std::ptr::slice_from_raw_parts_mut(
+            self.fields().variables,
+            self.core_main().variables.nelts,
+        )
+    }
+
+    /// Sets whether the array of captures is shared with another request, and returns whether it was.
+    pub(super) fn swap_realloc_captures(&self, is_shared: bool) -> bool {
+        unsafe extern "C" {
+            fn cache_director_swap_realloc_captures(r: *mut ngx_http_request_t, value: u32) -> u32;
+        }
+        // SAFETY: the request is alive.
+        unsafe { cache_director_swap_realloc_captures(self.raw(), is_shared.into()) != 0 }
+    }
+
+    /// Whether the whole of a response with a body has been given to the connection.
+    pub fn is_complete(&self) -> bool {
+        // SAFETY: the request is alive.
+        unsafe { bits::request::request_complete(self.raw()) != 0 && !self.is_header_only() }
+    }
+
+    #[inline]
     pub(in crate::nginx) fn core_main(&self) -> &'static ngx_http_core_main_conf_t {
         // SAFETY: the core module is always there.
         unsafe { &*(*self.fields().main_conf.add(ngx_http_core_module.ctx_index)).cast() }

@@ -1,7 +1,8 @@
-//! Variables: offering ours, and reading text that holds the user's.
+//! Variables: offering the module's own, and evaluating complex values, which are text with variables.
 
 use nginx_sys::*;
 
+use super::derived;
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::panic::guard;
 use crate::nginx::{
@@ -15,9 +16,12 @@ use crate::nginx::{
 /// that another worker can change without remembering the answer in the request.
 pub type Getter = for<'r> fn(&'r Request) -> Result<Option<&'r [u8]>>;
 
+/// A variable that the module offers.
 struct Provided {
     get: Getter,
-    /// The getter of the variable that had this name before.
+    /// For a variable whose value belongs to one attempt of a lookup, the requests that have it.
+    applies: Option<fn(&Request) -> bool>,
+    /// The getter of the variable that had this name before, which answers for other requests.
     fallback: ngx_http_get_variable_pt,
     fallback_data: usize,
 }
@@ -27,44 +31,62 @@ impl Conf {
     ///
     /// Call it from `Feature::configured`. nginx asks the getter anew at each use.
     pub fn add_variable(&mut self, name: &'static str, get: Getter) -> ConfResult {
-        if self.find_variable(name).is_some() { Ok(()) } else { self.share_variable(name, get) }
+        if self.find_variable(name).is_some() { Ok(()) } else { self.provide(name, None, get) }
     }
 
-    /// Offers a variable; where `get` has no value, an existing one of that name answers.
-    pub fn share_variable(&mut self, name: &'static str, get: Getter) -> ConfResult {
-        // SAFETY: the variable is in the configuration's pool, as is what `data` points to.
-        unsafe {
-            let variable = self.find_variable(name).unwrap_or_else(|| {
-                ngx_http_add_variable(self.raw(), &mut string(name.as_bytes()), 0)
-            });
-            let variable = variable.as_mut().ok_or(Failed)?;
-            let (fallback, fallback_data) = (variable.get_handler, variable.data);
-            let provided = self.keep(Provided { get, fallback, fallback_data })?;
-            variable.get_handler = Some(get_variable);
-            variable.data = std::ptr::from_ref(provided) as usize;
-        }
+    /// Offers a variable that differs between the attempts of a lookup or between slices. Where it
+    /// does not apply, an existing variable of that name answers.
+    pub fn add_lookup_variable(
+        &mut self,
+        name: &'static str,
+        applies: fn(&Request) -> bool,
+        get: Getter,
+    ) -> ConfResult {
+        self.provide(name, Some(applies), get)
+    }
+
+    fn provide(
+        &self,
+        name: &str,
+        applies: Option<fn(&Request) -> bool>,
+        get: Getter,
+    ) -> ConfResult {
+        // SAFETY: nginx copies the name.
+        let add = || unsafe { ngx_http_add_variable(self.raw(), &mut string(name.as_bytes()), 0) };
+        // SAFETY: the variable is in the configuration's pool.
+        let variable =
+            unsafe { self.find_variable(name).unwrap_or_else(add).as_mut() }.ok_or(Failed)?;
+        let (fallback, fallback_data) = (variable.get_handler, variable.data);
+        let provided = self.keep(Provided { get, applies, fallback, fallback_data })?;
+        variable.get_handler = Some(get_variable);
+        variable.data = std::ptr::from_ref(provided) as usize;
         Ok(())
     }
 
     /// Whether a directive reads this variable. For `Feature::configured`.
     pub fn uses_variable(&self, name: &str) -> bool {
-        self.variable_index(name).is_some()
+        self.variable_index(name.as_bytes()).is_some()
     }
 
-    pub(in crate::nginx) fn variable_index(&self, name: &str) -> Option<usize> {
+    pub(super) fn variable_index(&self, name: &[u8]) -> Option<usize> {
         // SAFETY: the array holds the indexed variables, or is all zeros.
         unsafe {
             let variables = (*self.core_main()).variables.as_slice::<ngx_http_variable_t>();
-            variables.iter().position(|variable| bytes(variable.name) == name.as_bytes())
+            variables.iter().position(|variable| bytes(variable.name) == name)
         }
     }
 
-    fn find_variable(&self, name: &str) -> Option<*mut ngx_http_variable_t> {
+    /// Every variable that a module or a directive has declared, but for prefixes such as `$http_`.
+    pub(super) fn declared_variables(&self) -> impl Iterator<Item = *mut ngx_http_variable_t> {
         // SAFETY: the keys exist until after postconfiguration, and each value is a variable.
-        unsafe {
-            let keys = (*(*self.core_main()).variables_keys).keys.as_slice::<ngx_hash_key_t>();
-            keys.iter().find(|it| bytes(it.key) == name.as_bytes()).map(|it| it.value.cast())
-        }
+        let keys =
+            unsafe { (*(*self.core_main()).variables_keys).keys.as_slice::<ngx_hash_key_t>() };
+        keys.iter().map(|key| key.value.cast())
+    }
+
+    fn find_variable(&self, name: &str) -> Option<*mut ngx_http_variable_t> {
+        // SAFETY: a variable and its name are in the configuration's pool.
+        self.declared_variables().find(|&it| unsafe { bytes((*it).name) } == name.as_bytes())
     }
 
     /// Compiles text that may hold variables.
@@ -90,26 +112,37 @@ unsafe extern "C" fn get_variable(
     value: *mut ngx_http_variable_value_t,
     data: usize,
 ) -> ngx_int_t {
-    // SAFETY: nginx passes a live request and value, and `data` as `share_variable` set it.
-    guard(Status::NGX_ERROR.0, || unsafe {
-        let provided = &*(data as *const Provided);
-        let Ok(found) = (provided.get)(Request::from_raw(r)) else { return Status::NGX_ERROR.0 };
-        if let (None, Some(fallback)) = (found, provided.fallback) {
-            let code = fallback(r, value, provided.fallback_data);
-            // After an internal redirect the getter may have a value.
-            if bits::value::not_found(value) != 0 {
-                bits::value::set_no_cacheable(value, 1);
-            }
-            return code;
+    guard(Status::NGX_ERROR.0, || {
+        // SAFETY: nginx passes a live request, and `data` as `provide` set it.
+        let (request, provided) = unsafe { (Request::from_raw(r), &*(data as *const Provided)) };
+        match (provided.applies.map(|applies| applies(request)), provided.fallback) {
+            // SAFETY: this is the call that nginx would have made. A missing value must not be
+            // cached, since the module's may apply after an internal redirect.
+            (Some(false), Some(fallback)) => unsafe {
+                let code = fallback(r, value, provided.fallback_data);
+                if bits::value::not_found(value) != 0 {
+                    bits::value::set_no_cacheable(value, 1);
+                }
+                return code;
+            },
+            (Some(true), _) => derived::note_per_lookup_read(),
+            _ => {}
         }
+        let Ok(found) = (provided.get)(request) else { return Status::NGX_ERROR.0 };
         let text = found.unwrap_or(b"");
-        (*value).data = text.as_ptr().cast_mut();
-        bits::value::set_len(value, text.len() as u32);
-        bits::value::set_valid(value, found.is_some().into());
-        bits::value::set_not_found(value, found.is_none().into());
-        bits::value::set_no_cacheable(value, 1);
+        // SAFETY: nginx passes a live value, and the text lives as long as the request.
+        unsafe { cache_director_set_value(value, text.as_ptr(), text.len(), found.is_some()) };
         Status::NGX_OK.0
     })
+}
+
+unsafe extern "C" {
+    fn cache_director_set_value(
+        value: *mut ngx_variable_value_t,
+        text: *const u8,
+        length: usize,
+        is_found: bool,
+    );
 }
 
 /// Text with variables, such as a key.
@@ -120,7 +153,7 @@ impl ComplexValue {
     #[inline]
     pub fn evaluate(self, request: &Request) -> Result<&[u8]> {
         let mut value = ngx_str_t::empty();
-        // SAFETY: the template lives with the configuration, and its value with the request.
+        // SAFETY: the compiled text lives with the configuration, and its value with the request.
         unsafe {
             Status(ngx_http_complex_value(request.raw(), self.0, &mut value)).ok()?;
             Ok(bytes(value))
@@ -129,47 +162,25 @@ impl ComplexValue {
 
     /// The text as it was written.
     pub fn source(self) -> &'static [u8] {
-        // SAFETY: the template and its text live with the configuration.
+        // SAFETY: the text lives with the configuration.
         unsafe { bytes((*self.0).value) }
     }
 }
 
 impl Request {
-    /// Evaluates the variables that `wanted` picks by name, so that they keep their present values.
-    pub fn settle_variables(&self, wanted: impl Fn(&[u8]) -> bool) {
-        // SAFETY: the core module is always there, and its array of the variables that directives
-        // read is complete, or all zeros.
-        unsafe {
-            let core = *self.fields().main_conf.add(ngx_http_core_module.ctx_index);
-            let variables = &(*core.cast::<ngx_http_core_main_conf_t>()).variables;
-            for (index, variable) in variables.as_slice::<ngx_http_variable_t>().iter().enumerate()
-            {
-                if wanted(bytes(variable.name)) {
-                    ngx_http_get_indexed_variable(self.raw(), index);
-                }
+    /// Whether a condition such as `proxy_no_cache` holds. It leaves no value cached, since a `map`
+    /// that is read early might otherwise keep another value than nginx would give it.
+    ///
+    /// # Safety
+    /// The array must be null or hold complex values.
+    pub(in crate::nginx) unsafe fn any_holds(&self, conditions: *mut ngx_array_t) -> bool {
+        // SAFETY: the caller vouches for the array, and the variables are the request's own.
+        !conditions.is_null()
+            && unsafe {
+                let before = (*self.variables()).to_vec();
+                let holds = ngx_http_test_predicates(self.raw(), conditions) != Status::NGX_OK.0;
+                (*self.variables()).copy_from_slice(&before);
+                holds
             }
-        }
     }
-}
-
-/// The values of a request's indexed variables.
-pub(in crate::nginx) fn variables(request: &Request) -> *mut [ngx_http_variable_value_t] {
-    let count = request.core_main().variables.nelts;
-    std::ptr::slice_from_raw_parts_mut(request.fields().variables, count)
-}
-
-/// Whether a condition such as `proxy_no_cache` holds. It leaves no value cached, since a `map`
-/// that is read early might otherwise keep another value than nginx would give it.
-///
-/// # Safety
-/// The array must be null or hold complex values.
-pub(in crate::nginx) unsafe fn any_holds(request: &Request, conditions: *mut ngx_array_t) -> bool {
-    // SAFETY: the caller vouches for the array, and the variables are the request's own.
-    !conditions.is_null()
-        && unsafe {
-            let before = (*variables(request)).to_vec();
-            let holds = ngx_http_test_predicates(request.raw(), conditions) != Status::NGX_OK.0;
-            (*variables(request)).copy_from_slice(&before);
-            holds
-        }
 }

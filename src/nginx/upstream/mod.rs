@@ -8,6 +8,6 @@ mod peer;
 mod request;
 
 pub use block::{ServerAddress, Upstream};
-pub use handlers::UpstreamHandlers;
+pub use handlers::{UpstreamHandlers, UpstreamSettings};
 pub use method::{BalancedUpstream, Method, Tier};
 pub use peer::Peer;

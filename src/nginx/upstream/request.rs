@@ -2,7 +2,7 @@
 
 use nginx_sys::*;
 
-use crate::nginx::{Request, string};
+use crate::nginx::{Request, bits, string};
 
 const IGNORED_HEADERS: u32 = NGX_HTTP_UPSTREAM_IGN_XA_REDIRECT
     | NGX_HTTP_UPSTREAM_IGN_XA_EXPIRES
@@ -12,6 +12,12 @@ const IGNORED_HEADERS: u32 = NGX_HTTP_UPSTREAM_IGN_XA_REDIRECT
     | NGX_HTTP_UPSTREAM_IGN_SET_COOKIE;
 
 impl Request {
+    /// Keeps what the origin answers, or its failure to answer, out of the cache.
+    pub fn do_not_store(&self) {
+        // SAFETY: a plain field of the request's upstream.
+        unsafe { self.fields().upstream.as_mut().map(|it| bits::upstream::set_cacheable(it, 0)) };
+    }
+
     /// Has the upstream request, which is about to be built, use GET even for a HEAD.
     pub fn fetch_with_get(&self) {
         // SAFETY: a plain field of the request's upstream.

@@ -1,6 +1,6 @@
 //! Which headers and statuses pass between the client, the application and the store.
 
-use super::{Target, attachment};
+use super::{RemoteUrl, attachment};
 
 /// All that the store hears from the client. Any other header may be a credential, or an
 /// instruction to the store that the application did not sign.
@@ -70,7 +70,7 @@ pub fn is_kept_in_errors(name: &[u8]) -> bool {
 }
 
 /// Whether the client must not see this line of the store's.
-pub fn is_private(name: &[u8], value: &[u8], target: &Target) -> bool {
+pub fn is_private(name: &[u8], value: &[u8], target: &RemoteUrl) -> bool {
     let query = target.query();
     is_among(name, &PRIVATE)
         || (SHORTEST_SECRET..=value.len()).contains(&query.len())

@@ -11,4 +11,4 @@ mod target;
 mod tests;
 
 pub use self::filename::attachment;
-pub use self::target::{Allowed, Target, UrlError, is_remote};
+pub use self::target::{Allowed, RemoteUrl, UrlError, is_remote};

@@ -39,7 +39,7 @@ struct Origin {
 
 /// A URL to fetch.
 #[derive(Debug)]
-pub struct Target {
+pub struct RemoteUrl {
     url: Vec<u8>,
     origin: Origin,
     host_start: usize,
@@ -59,7 +59,7 @@ pub fn is_remote(value: &[u8]) -> bool {
     split_scheme(value).is_ok()
 }
 
-impl Target {
+impl RemoteUrl {
     pub fn parse(value: &[u8]) -> Result<Self, UrlError> {
         let (is_secure, rest) = split_scheme(value)?;
         let host_start = value.len() - rest.len();
@@ -119,7 +119,7 @@ impl Allowed {
         Ok(Self { origin, is_wildcard })
     }
 
-    pub fn admits(&self, target: &Target) -> bool {
+    pub fn admits(&self, target: &RemoteUrl) -> bool {
         let (ours, theirs) = (&self.origin, &target.origin);
         let is_same_host = match (&ours.host, &theirs.host) {
             (Host::Name(domain), Host::Name(name)) if self.is_wildcard => {

@@ -11,19 +11,19 @@ use crate::policy::seeded;
 
 fn admits(allowed: &str, url: &str) -> bool {
     let allowed = Allowed::parse(allowed.as_bytes()).unwrap();
-    Target::parse(url.as_bytes()).is_ok_and(|target| allowed.admits(&target))
+    RemoteUrl::parse(url.as_bytes()).is_ok_and(|target| allowed.admits(&target))
 }
 
 #[test]
 fn a_target_keeps_its_bytes() {
     let target =
-        Target::parse("HTTPS://Files.example:0443/a%2f//../é?x=%2B?y#top".as_bytes()).unwrap();
+        RemoteUrl::parse("HTTPS://Files.example:0443/a%2f//../é?x=%2B?y#top".as_bytes()).unwrap();
     assert_eq!(target.url(), "HTTPS://Files.example:0443/a%2f//../é?x=%2B?y".as_bytes());
     assert_eq!(target.host(), b"Files.example:0443");
     assert_eq!(target.path(), "/a%2f//../é".as_bytes());
     assert_eq!(target.query(), b"x=%2B?y");
-    assert_eq!(Target::parse(b"http://a").unwrap().url(), b"http://a/");
-    assert_eq!(Target::parse(b"http://a?b").unwrap().url(), b"http://a/?b");
+    assert_eq!(RemoteUrl::parse(b"http://a").unwrap().url(), b"http://a/");
+    assert_eq!(RemoteUrl::parse(b"http://a?b").unwrap().url(), b"http://a/?b");
 }
 
 #[test]
@@ -55,7 +55,7 @@ fn doubtful_urls_are_refused_with_their_cause() {
     ];
     for (error, urls) in cases {
         for url in urls {
-            assert_eq!(Target::parse(url.as_bytes()).unwrap_err(), error, "{url}");
+            assert_eq!(RemoteUrl::parse(url.as_bytes()).unwrap_err(), error, "{url}");
         }
     }
     for origin in ["http://*", "http://*a.b", "http://a.*.b", "http://*.0.0.1", "http://*.[::1]"] {
@@ -136,7 +136,7 @@ fn overrides_have_one_line_for_each_name() {
 #[test]
 fn secrets_cross_in_neither_direction() {
     assert!(is_forwarded(b"if-none-match") && !is_forwarded(b"X-Api-Key"));
-    let target = Target::parse(b"http://a/b?signature=0123456789").unwrap();
+    let target = RemoteUrl::parse(b"http://a/b?signature=0123456789").unwrap();
     assert!(is_private(b"X-AMZ-Id-2", b"", &target));
     assert!(is_private(b"X-Echo", b"/b?signature=0123456789", &target));
     assert!(!is_private(b"ETag", b"\"0123456789\"", &target));
@@ -169,7 +169,7 @@ proptest! {
     fn nginx_reads_an_admitted_url_alike(pieces in vec(select(&PIECES[..]), 0..6)) {
         let url = format!("http://{}", pieces.concat());
         if admits("http://*.s3.example", &url) {
-            let target = Target::parse(url.as_bytes()).unwrap();
+            let target = RemoteUrl::parse(url.as_bytes()).unwrap();
             let rest = str::from_utf8(&target.url()[7..]).unwrap();
             let (host, rest) = rest.split_at(rest.find([':', '/', '?']).unwrap());
             prop_assert!(host.ends_with(".s3.example") && !host.contains(['@', '#', '\\', '%']));

@@ -18,6 +18,19 @@ pub enum Answer {
     Other,
 }
 
+impl Answer {
+    /// The stretch of the file that the body holds and the file's length, if both are known.
+    pub fn span(&self) -> Option<(Span, u64)> {
+        match *self {
+            Self::Slice { ref span, total } => Some((span.clone(), total)),
+            Self::Whole { total: Some(total) } | Self::Beyond { total: Some(total @ 0) } => {
+                Some((0..total, total))
+            }
+            _ => None,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Flaw {
     #[error("its Content-Range is missing or invalid")]
@@ -64,6 +77,10 @@ pub fn classify<'a>(
     let (span, total) = match (status, range.and_then(parse_content_range)) {
         (416, range) => return Answer::Beyond { total: range.and_then(|range| range.total) },
         (200, _) if header.is_none() => return Answer::Whole { total: body_length },
+        // Some interfaces page their lists with "Content-Range: items 0-24/100".
+        (200, _) if header.is_some_and(|it| strip_unit(it, b"bytes").is_none()) => {
+            return Answer::Other;
+        }
         (200 | 206, Some(ContentRange { span: Some(span), total: Some(total) })) => (span, total),
         (200 | 206, Some(ContentRange { total: None, .. })) => return Answer::Wrong(Flaw::NoTotal),
         (200 | 206, _) => return Answer::Wrong(Flaw::InvalidRange),
@@ -87,6 +104,8 @@ pub enum Validate {
     #[default]
     Auto,
     Length,
+    /// Nothing, for files that only grow.
+    None,
 }
 
 /// Slices of the same version may be joined.
@@ -95,6 +114,8 @@ pub struct Version {
     pub hash: u64,
     /// False when only the length tells it from another.
     pub has_validator: bool,
+    /// A hash of Content-Encoding alone.
+    pub encoding: u64,
 }
 
 impl Version {
@@ -109,6 +130,7 @@ impl Version {
         let hash = [validator, encoding]
             .iter()
             .fold(total, |seed, text| xxh3_64_with_seed(text.unwrap_or(b""), seed));
-        Self { hash, has_validator: validator.is_some() }
+        let encoding = encoding.map_or(0, |text| xxh3_64_with_seed(text, 0));
+        Self { hash, has_validator: validator.is_some(), encoding }
     }
 }

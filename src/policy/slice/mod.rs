@@ -1,7 +1,9 @@
 //! Serving a file from slices: what the client asked for, and what an origin's answer amounts to.
 
 pub mod answer;
-pub mod facts;
+pub mod decision;
+pub mod hints;
+pub mod pacing;
 pub mod plan;
 pub mod range;
 
@@ -44,5 +46,7 @@ fn strip_unit<'a>(text: &'a [u8], unit: &[u8]) -> Option<&'a [u8]> {
     head.eq_ignore_ascii_case(unit).then_some(rest)
 }
 
+#[cfg(test)]
+mod decision_tests;
 #[cfg(test)]
 mod tests;

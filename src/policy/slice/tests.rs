@@ -3,7 +3,7 @@ use std::sync::atomic::AtomicU64;
 use proptest::prelude::*;
 
 use super::answer::*;
-use super::facts::*;
+use super::hints::*;
 use super::plan::*;
 use super::range::*;
 use super::*;
@@ -96,18 +96,22 @@ fn versions_differ_by_validator_length_and_encoding() {
 }
 
 #[test]
-fn facts_expire_and_can_be_forgotten() {
+fn hints_expire_and_can_be_forgotten() {
     let words: Vec<AtomicU64> = (0..WORDS).map(|_| AtomicU64::new(0)).collect();
-    let at = |now: u64| Facts { words: &words, now: 1_800_000_000 + now };
-    let (file, other) = (FileId::new(b"/a", b""), FileId::new(b"/b", b""));
-    let outdated = Fact::Outdated(Version::new(Validate::Auto, 1, None, None, None));
-    at(0).learn(file, Fact::Whole);
-    at(0).learn(file, outdated);
-    assert!(at(580).holds(file, Fact::Whole) && !at(620).holds(file, Fact::Whole));
-    assert!(!at(0).holds(other, Fact::Whole) && !at(0).holds(file, Fact::Unsliced));
-    assert!(at(86_400).holds(file, outdated));
-    at(1).forget(file, outdated);
-    assert!(!at(1).holds(file, outdated));
+    let at = |now: u64| FileHints {
+        words: &words,
+        now: 1_800_000_000 + now,
+        file: FileId::new(b"/a", b""),
+    };
+    let other = FileHints { file: FileId::new(b"/b", b""), ..at(0) };
+    let outdated = Hint::Outdated(Version::new(Validate::Auto, 1, None, None, None));
+    at(0).learn(Hint::Whole);
+    at(0).learn(outdated);
+    assert!(at(580).holds(Hint::Whole) && !at(620).holds(Hint::Whole));
+    assert!(!other.holds(Hint::Whole) && !at(0).holds(Hint::Unsliced));
+    assert!(at(86_400).holds(outdated));
+    at(1).forget(outdated);
+    assert!(!at(1).holds(outdated));
 }
 
 #[test]

@@ -1,178 +1,241 @@
-//! The pieces of a download: started ahead of the client, poured in order, tried again, and freed.
+//! The later slices of a download: started ahead of the client, forwarded in order, and tried again.
 
-use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
 use std::rc::Rc;
+use std::time::Duration;
 
-use super::{Body, Download, MAX_SPENT, Phase, Piece, WRONG_LENGTH};
-use crate::http::slice::{Count, Fetch, Role, Slice, count, learn};
-use crate::nginx::core::process;
-use crate::nginx::http::subrequest::Side;
-use crate::nginx::{Failed, Request, Result, Status, StatusExt};
-use crate::policy::slice::facts::Fact;
+use super::feed::Feed;
+use crate::http::slice::config::Settings;
+use crate::http::slice::state::{Accepted, LaterSlice};
+use crate::nginx::core::clock;
+use crate::nginx::http::chain::Outbox;
+use crate::nginx::http::subrequest::{DetachedSubrequest, Subrequests};
+use crate::nginx::{Failed, Request, Result, StatusExt, debug};
+use crate::policy::slice::pacing::{Failure, Pacing};
+use crate::policy::slice::plan::Plan;
 
-/// A slice is asked for this many times before the response is broken off.
-const MAX_TRIES: u8 = 3;
-/// A piece that has waited this long for the client is checked again before it is sent.
+/// A slice that has waited this long for the client is checked again before it is sent.
 const TRUSTED_MILLIS: u64 = 20;
 
-pub(super) struct Slot {
-    pub side: Side,
-    piece: Rc<Piece>,
-    start: u64,
-    tries: u8,
-    opened: u64,
+/// Why a response cannot be completed.
+#[derive(Clone, Copy, PartialEq, Eq, thiserror::Error, Debug)]
+pub(super) enum BrokenOff {
+    #[error("the file has changed at the origin")]
+    Changed,
+    #[error("a slice could not be fetched")]
+    Unavailable,
+    #[error("a slice's body is not as long as its Content-Range says")]
+    WrongLength,
 }
 
-impl Slot {
+/// What became of the slice that the client needs next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Front {
+    Waiting,
+    Done,
+    /// It failed, and will be asked for again.
+    Failed,
+}
+
+struct Fetch {
+    subrequest: DetachedSubrequest,
+    slice: Rc<LaterSlice>,
+    /// Present once the slice's header has been accepted.
+    feed: Option<Feed>,
+    /// Whether any of its bytes have gone to the client.
+    has_advanced: bool,
+    started_at: u64,
+}
+
+pub(super) struct Window {
+    settings: &'static Settings,
+    first: Accepted,
+    pacing: Pacing,
+    /// In the file's order.
+    fetches: VecDeque<Fetch>,
+    /// Where the next slice to start is looked for.
+    pub requested_to: u64,
+    /// The start of a failed slice, which goes before all others, and the time to ask for it again.
+    retry: Option<(u64, u64)>,
+}
+
+impl Fetch {
     /// Whether its disk has died under it. Once nginx fails to read a file, the response is lost.
     fn is_lost(&self) -> bool {
-        let inbox = &self.piece.feed.borrow().inbox;
-        self.side.outcome().is_some()
-            && !inbox.is_empty()
-            && process::monotonic_millis() - self.opened >= TRUSTED_MILLIS
-            && !(inbox.is_intact() && self.side.request().trusts_entry())
+        let subrequest = &self.subrequest;
+        subrequest.outcome().is_some()
+            && subrequest.has_chunks()
+            && clock::monotonic_millis() - self.started_at >= TRUSTED_MILLIS
+            && !(subrequest.is_intact()
+                && subrequest.with_request(Request::is_entry_readable) == Some(true))
+    }
+
+    fn has_failed(&self) -> bool {
+        self.subrequest.outcome().is_some_and(|code| {
+            code.is_failure()
+                || self.slice.was_cut_short.get()
+                || self.slice.body.borrow().is_none()
+        })
     }
 }
 
-impl Download {
-    /// Starts pieces until the window is full.
-    pub(super) fn fill_window(&self, client: &Request) -> Result {
-        let is_sending = match self.phase.get() {
-            Phase::Anchor => {
-                self.body.borrow().requested_to >= self.anchor.span.end && self.needs_anchor()
+impl Window {
+    pub fn new(settings: &'static Settings, first: Accepted, requested_to: u64) -> Self {
+        let (pacing, fetches) = (Pacing::new(settings.prefetch), VecDeque::new());
+        Self { settings, first, pacing, fetches, requested_to, retry: None }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.fetches.is_empty()
+    }
+
+    /// How much is left of the pause before a retry.
+    pub fn pause(&self) -> Option<Duration> {
+        let left = self.retry?.1.checked_sub(clock::monotonic_millis())?;
+        (left > 0).then(|| Duration::from_millis(left))
+    }
+
+    /// Starts one more slice if there is room for it, and returns whether there was. The client
+    /// `is_busy` while it has earlier bytes to take.
+    pub fn start_next(
+        &mut self,
+        client: &Request,
+        subrequests: &Subrequests,
+        plan: &Plan,
+        is_busy: bool,
+    ) -> Result<bool> {
+        if let Some((start, _)) = self.retry {
+            if self.pause().is_none() {
+                let fetch = self.start(client, subrequests, start, false)?;
+                self.fetches.push_front(fetch);
+                self.retry = None;
             }
-            _ => client.is_congested(),
-        };
-        let room = self.settings.prefetch + usize::from(!is_sending);
-        while self.window.borrow().len() < room && !self.awaits_spent(client) {
-            let mut body = self.body.borrow_mut();
-            let Some(needed) = body.plan.needed_from(body.requested_to) else { break };
-            let start = self.settings.start_of(needed);
-            body.requested_to = start + self.settings.size;
-            drop(body);
-            let is_ahead = is_sending || !self.window.borrow().is_empty();
-            let slot = self.open(client, start, 1, is_ahead)?;
-            self.window.borrow_mut().push_back(slot);
-        }
-        Ok(())
-    }
-
-    /// Whether some spent pieces must go before another starts. That needs an event to wait for:
-    /// a filter may drop a flush, as SSI's does, and keep what it has until it gets more.
-    fn awaits_spent(&self, client: &Request) -> bool {
-        let spent = self.spent.borrow();
-        spent.len() >= MAX_SPENT
-            && (!self.window.borrow().is_empty()
-                || client.is_congested()
-                || spent.iter().any(|(slot, _)| !slot.side.is_idle()))
-    }
-
-    fn needs_anchor(&self) -> bool {
-        let first = self.body.borrow().plan.needed_from(0);
-        first.is_some_and(|first| self.anchor.span.contains(&first))
-    }
-
-    fn open(&self, client: &Request, start: u64, tries: u8, is_ahead: bool) -> Result<Slot> {
-        let wake = Rc::clone(self.wake.get().ok_or(Failed)?);
-        let side = Side::new(client, Rc::clone(&wake))?;
-        let (anchor, feed, changed) = (self.anchor.clone(), RefCell::default(), Cell::new(false));
-        let is_last_try = tries == MAX_TRIES;
-        let piece = Rc::new(Piece { anchor, is_ahead, is_last_try, feed, changed, wake });
-        let fetch = Fetch::new(self.settings, Role::Piece(Rc::clone(&piece)), Some(start));
-        side.request().set_state::<Slice>(fetch)?;
-        side.start();
-        Ok(Slot { side, piece, start, tries, opened: process::monotonic_millis() })
-    }
-
-    /// Sends what the first piece has; returns whether that piece is done with.
-    pub(super) fn pour_front(&self, client: &Request) -> Result<bool> {
-        let window = self.window.borrow();
-        let Some(slot) = window.front() else { return Ok(false) };
-        let is_lost = slot.is_lost();
-        let (mut body, mut feed) = (self.body.borrow_mut(), slot.piece.feed.borrow_mut());
-        let Body { plan, outbox, requested_to, .. } = &mut *body;
-        let outcome = slot.side.outcome();
-        if slot.piece.changed.get() || matches!(outcome, Some(Status(404 | 410 | 416))) {
-            learn(client, self.anchor.file, Fact::Outdated(self.anchor.version));
-            return Err(self.break_off(client, "the file has changed at the origin"));
-        }
-        let poured = if is_lost { Ok(()) } else { feed.pour(client, plan, outbox) };
-        let has_failed = is_lost || slot.side.was_cut_short();
-        let ended = outcome.as_ref().is_some_and(|code| !code.is_failure()) && !has_failed;
-        if poured.is_err() || (ended && !feed.is_measured && !feed.rest.is_empty()) {
-            return Err(self.break_off(client, WRONG_LENGTH));
-        }
-        if ended {
-            outbox.release();
-        }
-
-        let end = feed.rest.end.max(slot.start + self.settings.size);
-        let is_whole = feed.rest.end > slot.start + self.settings.size;
-        let has_given_all = plan.needed_from(0).is_none_or(|needed| needed >= end);
-        let may_go = has_given_all && (feed.is_measured || ended);
-        if !may_go && outcome.is_none() {
             return Ok(false);
         }
-        // After a whole file has failed, the window starts anew where that left off.
-        let retry = plan.needed_from(0).filter(|_| !may_go).map(|it| self.settings.start_of(it));
-        let (start, tries) = (slot.start, slot.tries);
-        if !may_go && (has_given_all || (retry == Some(start) && tries == MAX_TRIES)) {
-            return Err(self.break_off(client, "a slice could not be fetched"));
-        }
-        if is_whole {
-            *requested_to = retry.map_or(end, |start| start + self.settings.size);
-        }
-        drop((body, feed));
-        drop(window);
-
-        if is_whole {
-            self.abandon_window();
-        } else {
-            self.retire_front();
-        }
-        if let Some(retry) = retry {
-            count(client, Count::Resumed);
-            let slot =
-                self.open(client, retry, if retry == start { tries + 1 } else { 1 }, false)?;
-            self.window.borrow_mut().push_front(slot);
-        }
+        // While a prefetch has failed, more of them would only fail too.
+        let has_room = self.fetches.len() < self.pacing.window(is_busy)
+            && !self.fetches.iter().any(Fetch::has_failed);
+        let Some(needed) = plan.needed_from(self.requested_to).filter(|_| has_room) else {
+            return Ok(false);
+        };
+        let start = self.settings.start_of(needed);
+        self.requested_to = start + self.settings.size;
+        let fetch = self.start(client, subrequests, start, is_busy || !self.is_empty())?;
+        self.fetches.push_back(fetch);
         Ok(true)
     }
 
-    fn retire_front(&self) {
-        let mark = self.body.borrow().outbox.mark();
-        self.spent.borrow_mut().extend(self.window.borrow_mut().pop_front().map(|it| (it, mark)));
+    pub fn has_retry(&self) -> bool {
+        self.retry.is_some()
     }
 
-    pub(super) fn abandon_window(&self) {
-        self.window.borrow().iter().for_each(|slot| slot.side.abort());
-        while !self.window.borrow().is_empty() {
-            self.retire_front();
-        }
+    fn start(
+        &self,
+        client: &Request,
+        subrequests: &Subrequests,
+        start: u64,
+        is_prefetch: bool,
+    ) -> Result<Fetch> {
+        debug!(
+            client.log(),
+            "slice started at {start}{}",
+            if is_prefetch { ", ahead of the client" } else { "" }
+        );
+        let is_last_try = !is_prefetch && self.pacing.is_last_try();
+        let slice =
+            LaterSlice::new(self.settings, start, self.first.clone(), is_prefetch, is_last_try);
+        let attach = |request: &Request| request.keep(Rc::clone(&slice)).map(drop);
+        let subrequest = subrequests.start(client, client.snapshot().ok_or(Failed)?, attach)?;
+        Ok(Fetch {
+            subrequest,
+            slice,
+            feed: None,
+            has_advanced: false,
+            started_at: clock::monotonic_millis(),
+        })
     }
 
-    /// Lets pieces go on whose buffers have come back, and frees those that are spent.
-    pub(super) fn tend(&self, client: &Request) {
-        let mut body = self.body.borrow_mut();
-        // A spent piece may still be filling the cache.
-        for (slot, _) in self.spent.borrow().iter() {
-            while let Some(chunk) = slot.piece.feed.borrow_mut().inbox.take() {
-                body.outbox.finish_with(chunk);
+    /// Moves what has arrived of the slice that the client needs next to the outbox.
+    pub fn forward_front(
+        &mut self,
+        client: &Request,
+        plan: &mut Plan,
+        outbox: &mut Outbox,
+    ) -> std::result::Result<Front, BrokenOff> {
+        let Some(fetch) = self.fetches.front_mut().filter(|_| self.retry.is_none()) else {
+            return Ok(Front::Waiting);
+        };
+        let (is_lost, is_over) = (fetch.is_lost(), fetch.subrequest.outcome().is_some());
+        if fetch.feed.is_none() {
+            fetch.feed = fetch.slice.body.borrow().as_ref().map(Feed::new);
+        }
+        if is_over && fetch.feed.is_none() && fetch.slice.has_changed.get() {
+            return Err(BrokenOff::Changed);
+        }
+        let (has_ended, before) = (is_over && !is_lost && !fetch.has_failed(), plan.needed_from(0));
+        if let Some(feed) = fetch.feed.as_mut().filter(|_| !is_lost) {
+            while let Some(chunk) = fetch.subrequest.take_chunk() {
+                feed.forward(client, &chunk, plan, outbox).map_err(|_| BrokenOff::WrongLength)?;
+            }
+            if has_ended && !feed.is_measured && !feed.rest.is_empty() {
+                return Err(BrokenOff::WrongLength);
             }
         }
-        body.outbox.settle();
-        self.spent.borrow_mut().retain(|(slot, mark)| {
-            !(slot.side.is_idle() && !slot.side.is_blocked() && body.outbox.is_sent(client, *mark))
-        });
-        if body.outbox.has_awaited_loans() {
-            return;
+        if has_ended {
+            outbox.release();
         }
-        drop(body);
-        let (window, spent) = (self.window.borrow(), self.spent.borrow());
-        for slot in spent.iter().map(|(slot, _)| slot).chain(window.front()) {
-            if slot.piece.feed.borrow().inbox.is_empty() {
-                slot.side.resume();
-            }
+
+        let (start, needed) = (fetch.slice.start, plan.needed_from(0));
+        fetch.has_advanced |= needed != before;
+        let slice_end = start + self.settings.size;
+        // An origin that ignores ranges sends the rest of the file too.
+        let end = fetch.feed.as_ref().map_or(0, |feed| feed.rest.end).max(slice_end);
+        let missing = needed.filter(|&needed| needed < end);
+        let is_trusted = has_ended || fetch.feed.as_ref().is_some_and(|feed| feed.is_measured);
+        let is_done = missing.is_none() && is_trusted;
+        if !is_done && !is_over {
+            return Ok(Front::Waiting);
         }
+        debug!(
+            client.log(),
+            "slice ended at {start}: {}",
+            if is_done { "complete" } else { "failed" }
+        );
+        let failure = match () {
+            _ if fetch.has_advanced => Failure::AfterProgress,
+            _ if is_lost => Failure::FileLost,
+            _ if fetch.slice.is_prefetch => Failure::Prefetch,
+            _ => Failure::Other,
+        };
+
+        let retry = missing.map(|needed| self.settings.start_of(needed));
+        if end > slice_end {
+            self.abort_all();
+            self.requested_to = retry.map_or(end, |start| start + self.settings.size);
+        }
+        self.fetches.pop_front();
+        if is_done {
+            self.pacing.on_success();
+            return Ok(Front::Done);
+        }
+        let (retry, pause) =
+            retry.zip(self.pacing.on_failure(failure)).ok_or(BrokenOff::Unavailable)?;
+        if !pause.is_zero() {
+            let running = self.fetches.iter().filter(|it| it.subrequest.outcome().is_none());
+            running.for_each(|fetch| fetch.subrequest.abort());
+        }
+        self.retry = Some((retry, clock::monotonic_millis() + pause.as_millis() as u64));
+        Ok(Front::Failed)
+    }
+
+    /// Lets the front slice's upstream go on, if all that it sent has been taken.
+    pub fn resume_front(&self) {
+        let front =
+            self.fetches.front().filter(|it| self.retry.is_none() && !it.subrequest.has_chunks());
+        front.inspect(|fetch| fetch.subrequest.resume());
+    }
+
+    pub fn abort_all(&mut self) {
+        self.fetches.drain(..).for_each(|fetch| fetch.subrequest.abort());
     }
 }

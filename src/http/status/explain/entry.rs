@@ -63,10 +63,10 @@ impl<'r> LookupEnd<'r> {
             disk.holds = disk.zone.map(|zone| entry.node_in(zone).has_file);
         }
         // A miss on a full disk goes on to the next.
-        let mut onward = order.iter().skip_while(|disk| disk.zone != Some(entry.zone()));
+        let mut onward = order.iter().skip_while(|disk| disk.zone != entry.zone());
         let end =
             onward.find(|it| it.state == "up" || (it.serves_hits() && it.holds == Some(true)));
-        let zone = end.and_then(|disk| disk.zone).unwrap_or(entry.zone());
+        let zone = end.and_then(|disk| disk.zone).or(entry.zone()).ok_or(crate::nginx::Failed)?;
         Ok(Some(Self { entry, zone, node: entry.node_in(zone), pool }))
     }
 }
@@ -112,7 +112,7 @@ impl Explanation {
         (report.status, report.expires) = (head.status(), Some(until));
         report.total = head.first("Content-Range").and_then(|it| parse_content_range(it)?.total);
 
-        let (standing, purges) = purge::standing(dry_run.request(), stored.stamp, head)?;
+        let (standing, purges) = purge::standing(dry_run.request(), stored.seq, head)?;
         let purge = match &purges[..] {
             [] => "A purge, or the loss of the ledger,".into(),
             named => format!("The purge of {}", named.join(" and of ")),
@@ -162,7 +162,7 @@ impl Explanation {
             let node = if any_full {
                 LookupEnd::new(dry_run)?.map(|found| found.node)
             } else {
-                dry_run.look_up()?.map(|entry| entry.node_in(entry.zone()))
+                dry_run.look_up()?.and_then(|entry| Some(entry.node_in(entry.zone()?)))
             };
             checked += 1;
             if start > offset && !node.is_some_and(|node| node.has_file) {

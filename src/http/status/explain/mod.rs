@@ -13,7 +13,7 @@ use crate::http::balancer::report::{self as balancer, PeerOrder};
 use crate::http::disks::report::{self as disks, PoolOrder};
 use crate::http::purge::report::{self as purge, Explanation as ZonePurges};
 use crate::http::slice::report as slice;
-use crate::nginx::cache::dry_run::{Destination, DryRun, Target, Unroutable};
+use crate::nginx::cache::dry_run::{Destination, DryRun, DryRunUrl, Unroutable};
 use crate::nginx::{Failed, Request, Result, Status, Text};
 use crate::policy::status::query::Url;
 
@@ -75,7 +75,7 @@ fn explain_url(
 ) -> Result<std::result::Result<Explanation, String>> {
     let mut dry_run = DryRun::new(client)?;
     let Url { is_secure, authority, ref host, port, target: ref path_and_query } = *url;
-    match dry_run.address(&Target { is_secure, authority, host, port, path_and_query })? {
+    match dry_run.address(&DryRunUrl { is_secure, authority, host, port, path_and_query })? {
         Some(Unroutable::NoServer) => {
             return Ok(Err(format!(
                 "nginx does not listen on port {port} and has no server named \"{}\", put the \

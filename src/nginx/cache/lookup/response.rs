@@ -1,33 +1,67 @@
-//! A response whose header has been parsed, from the cache or from the origin.
+//! A response whose header has been parsed, from the cache or from the origin. The hooks may edit
+//! it before nginx acts on it; the cache stores the original.
+
+use std::cell::Cell;
+use std::ptr::NonNull;
 
 use nginx_sys::*;
 
-use super::Freshness;
-use super::attempt::Lookup;
-use crate::nginx::cache::store;
-use crate::nginx::cache::{Entry, Stamp};
+use super::purge::{PurgeCheck, StoredHeader};
+use crate::nginx::cache::Entry;
 use crate::nginx::http::headers::{self, Headers};
-use crate::nginx::{Request, bits};
+use crate::nginx::{Failed, Request, Result, bits, bytes, string};
+use crate::policy::lookup::PurgeSeq;
+use crate::policy::purge::check::PurgeState;
 
 pub struct Response<'r> {
-    lookup: &'r Lookup,
     request: &'r Request,
     upstream: *mut ngx_http_upstream_t,
     cached: bool,
+    purges: Option<&'static dyn PurgeCheck>,
+    fetch_began: Option<PurgeSeq>,
+    body_rules: &'r BodyRules,
+}
+
+/// What the hooks have asked for the body of the origin's response.
+#[derive(Default)]
+pub(super) struct BodyRules {
+    /// The length that it must have to be stored.
+    pub length: Cell<Option<u64>>,
+    is_resumable: Cell<bool>,
+}
+
+impl BodyRules {
+    #[inline]
+    pub fn reset(&self) {
+        self.length.set(None);
+        self.is_resumable.set(false);
+    }
+
+    pub fn is_resumable(&self) -> bool {
+        self.is_resumable.get()
+    }
 }
 
 impl<'r> Response<'r> {
     /// # Safety
     /// The request must have an upstream.
     #[inline]
-    pub(super) unsafe fn new(lookup: &'r Lookup, request: &'r Request) -> Self {
+    pub(super) unsafe fn new(
+        request: &'r Request,
+        purges: Option<&'static dyn PurgeCheck>,
+        fetch_began: Option<PurgeSeq>,
+        body_rules: &'r BodyRules,
+    ) -> Self {
         // SAFETY: the request is alive.
         let cached = unsafe { bits::request::cached(request.raw()) } != 0;
-        Self { lookup, request, upstream: request.fields().upstream, cached }
-    }
-
-    pub(in crate::nginx) fn upstream(&self) -> *mut ngx_http_upstream_t {
-        self.upstream
+        Self {
+            request,
+            upstream: request.fields().upstream,
+            cached,
+            purges,
+            fetch_began,
+            body_rules,
+        }
     }
 
     #[inline]
@@ -72,20 +106,20 @@ impl<'r> Response<'r> {
         }
     }
 
-    /// When the fetch of this response began.
+    /// The response's place among purges.
     #[inline]
-    pub fn stamp(&self) -> Stamp {
+    pub fn seq(&self) -> PurgeSeq {
         match self.request.cache_entry() {
-            Some(entry) if self.cached => Stamp::from_date(entry.fields().date),
-            _ => {
-                self.lookup.stamps.get().map_or_else(|| Stamp::from_date(ngx_time()), |it| it.began)
-            }
+            Some(entry) if self.cached => entry.seq(),
+            _ => self.fetch_began.unwrap_or_else(|| PurgeSeq::from_date(ngx_time())),
         }
     }
 
-    /// What purges would have made of this response, had it been fetched at `stamp`.
-    pub fn freshness_at(&self, stamp: Stamp) -> Freshness {
-        self.lookup.judge(self.request, stamp, Some(self))
+    /// Whether a purge would have reached this response, had it been fetched at `seq`.
+    pub fn is_purged_since(&self, seq: PurgeSeq) -> bool {
+        let header = StoredHeader::Parsed(self.headers());
+        self.purges
+            .is_some_and(|it| it.purge_state(self.request, seq, header) != PurgeState::Current)
     }
 
     /// Whether nginx will follow an `X-Accel-Redirect`.
@@ -119,14 +153,19 @@ impl<'r> Response<'r> {
     /// Keeps an origin's response out of the cache.
     pub fn do_not_store(&self) {
         if !self.cached {
-            // SAFETY: a plain field of the upstream.
-            unsafe { bits::upstream::set_cacheable(self.upstream, 0) };
+            self.request.do_not_store();
         }
     }
 
     /// Stores an origin's response only if its body has exactly this length.
     pub fn store_only_if_length(&self, length: u64) {
-        self.lookup.store.expect(length);
+        self.body_rules.length.set(Some(length));
+    }
+
+    /// Has any failure of the origin's body end the upstream with 502, and leave the client's
+    /// connection open for the rest to be fetched.
+    pub fn allow_resuming(&self) {
+        self.body_rules.is_resumable.set(true);
     }
 
     /// Whether the origin was asked with HEAD, so that the entry rightly has no body.
@@ -144,7 +183,7 @@ impl<'r> Response<'r> {
                     && !self.answers_head()
                     && !matches!(self.status(), 204 | 304)
             }
-            Err(_) => store::contradicts_mark(entry),
+            Err(_) => entry.contradicts_length_mark(),
         }
     }
 
@@ -155,5 +194,66 @@ impl<'r> Response<'r> {
         header.headers.part.nelts = 0;
         header.headers.part.next = std::ptr::null_mut();
         header.x_accel_redirect = std::ptr::null_mut();
+    }
+
+    /// The `X-Accel-Redirect` that nginx is about to follow.
+    pub fn redirect(&self) -> Option<&[u8]> {
+        // SAFETY: the upstream and its lines are in the request's pool.
+        let value = unsafe { headers::value((*self.upstream).headers_in.x_accel_redirect) };
+        value.filter(|_| self.redirects())
+    }
+
+    /// Sends the redirect elsewhere.
+    pub fn set_redirect(&self, location: &'static [u8]) {
+        // SAFETY: as in `redirect`; nginx only reads the value.
+        if let Some(line) = unsafe { (*self.upstream).headers_in.x_accel_redirect.as_mut() } {
+            line.value = string(location);
+        }
+    }
+
+    /// Deletes the lines that `unwanted` picks by name and value.
+    pub fn remove_lines(&self, unwanted: impl Fn(&[u8], &[u8]) -> bool) {
+        for line in self.headers().lines() {
+            // SAFETY: the line is alive. nginx 1.22 acts on a deleted line whose name it knows.
+            unsafe {
+                if unwanted(bytes((*line).key), bytes((*line).value)) {
+                    ((*line).hash, (*line).key.len) = (0, 0);
+                }
+            }
+        }
+    }
+
+    /// Adds a line, which nginx then passes to the client as it would the origin's.
+    pub fn append(&self, name: &'static str, value: &[u8]) -> Result {
+        let value = string(self.request.pool().copy(value)?);
+        let lowcase_key = self.request.pool().copy(name.as_bytes())?.as_ptr().cast_mut();
+        // SAFETY: the copy of the name is ours to change, and the new line is filled at once.
+        unsafe {
+            let hash = ngx_hash_strlow(lowcase_key, lowcase_key, name.len());
+            let line = ngx_list_push(&raw mut (*self.upstream).headers_in.headers);
+            let line = NonNull::new(line.cast::<ngx_table_elt_t>()).ok_or(Failed)?;
+            line.write_bytes(0, 1);
+            let line = &mut *line.as_ptr();
+            (line.hash, line.lowcase_key) = (hash, lowcase_key);
+            (line.key, line.value) = (string(name.as_bytes()), value);
+        }
+        Ok(())
+    }
+
+    /// Makes an origin's response one with an empty body, which is not stored. The connection
+    /// closes with the real body unread.
+    pub fn drop_body(&self) {
+        if self.is_cached() {
+            return;
+        }
+        self.do_not_store();
+        // SAFETY: plain fields of the upstream, whose buffer holds the start of the body.
+        unsafe {
+            let upstream = self.upstream;
+            (*upstream).buffer.last = (*upstream).buffer.pos;
+            (*upstream).headers_in.content_length_n = 0;
+            bits::response_header::set_chunked(&raw mut (*upstream).headers_in, 0);
+            bits::response_header::set_connection_close(&raw mut (*upstream).headers_in, 1);
+        }
     }
 }

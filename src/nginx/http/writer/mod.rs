@@ -46,9 +46,6 @@ pub enum Progress {
 pub trait Source {
     /// Sends what can be sent now. An error closes the connection.
     fn write(&self, request: &Request) -> Result<Progress>;
-
-    /// nginx is ending the request, and frees it as soon as no thread is working for it.
-    fn cancel(&self) {}
 }
 
 /// The request's pool owns it. The timer, which others may keep for longer, has a weak reference.
@@ -114,10 +111,11 @@ impl Writer {
     fn step(&self, request: &Request) -> Result<Option<Status>> {
         let progress = self.source.write(request)?;
         match progress {
+            // An upstream may still be filling the cache for a client that has gone.
+            Progress::NotOurs => {}
             _ if request.is_abandoned() => return Err(Failed),
             // A filter has terminated the request, whose write handler must stay as it is.
             _ if self.request.get().is_null() => {}
-            Progress::NotOurs => {}
             Progress::Waiting => await_client(request)?,
             Progress::Yielding => {
                 await_client(request)?;
@@ -176,7 +174,6 @@ unsafe extern "C" fn on_cleanup(writer: *mut c_void) {
         // SAFETY: the request's pool still holds the writer.
         let writer = unsafe { &*writer.cast::<Writer>() };
         writer.request.set(null_mut());
-        writer.source.cancel();
     })
 }
 

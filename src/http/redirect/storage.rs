@@ -2,21 +2,22 @@
 
 use std::rc::Rc;
 
-use super::{Download, Redirect, download};
+use super::{Redirect, RemoteFile, download};
 use crate::nginx::cache::Entry;
-use crate::nginx::cache::lookup::{Guide, Response, Verdict};
+use crate::nginx::cache::lookup::{CacheHooks, Response, Verdict};
 use crate::nginx::http::filter::NextHeader;
 use crate::nginx::{Request, Result, Status, Text};
 use crate::policy::redirect::headers::{self, Outcome};
 
-/// Guides a named location that `remote_redirect` names. Without a download it does nothing.
-pub(super) struct Store {
+/// The hooks of a named location that `remote_redirect` names. Without a download it does nothing.
+pub(super) struct StorageHooks {
     pub(super) location: &'static [u8],
 }
 
-impl Guide for Store {
-    fn begin(&self, request: &Request, first: bool) -> Result {
-        if let Some(download) = download(request).filter(|it| first && it.location == self.location)
+impl CacheHooks for StorageHooks {
+    fn on_start(&self, request: &Request, is_first: bool) -> Result {
+        if let Some(download) =
+            download(request).filter(|it| is_first && it.location == self.location)
         {
             request.set_state::<Redirect>(Rc::clone(download))?;
             request.become_get();
@@ -25,41 +26,39 @@ impl Guide for Store {
         Ok(())
     }
 
-    fn keyed(&self, request: &Request, _: Entry) -> Verdict {
+    fn on_key(&self, request: &Request, _: Entry) -> Verdict {
         if request.state::<Redirect>().is_some() {
             request.ignore_upstream_orders();
         }
         Verdict::Proceed
     }
 
-    fn fetching(&self, request: &Request) -> Verdict {
+    fn on_miss(&self, request: &Request) -> Verdict {
         if request.state::<Redirect>().is_some() {
             request.ignore_upstream_orders();
             // A URL is signed for one method, so HEAD is sent as GET too.
             request.fetch_with_get();
-            // `proxy_set_header` may name what is about to be withheld.
-            request.settle_variables(reads_client_headers);
         }
         Verdict::Proceed
     }
 
-    fn withholds(&self, request: &Request, name: &[u8]) -> bool {
+    fn hides_request_header(&self, request: &Request, name: &[u8]) -> bool {
         request.state::<Redirect>().is_some() && !headers::is_forwarded(name)
     }
 
-    fn response(&self, request: &Request, response: &Response) -> Verdict {
+    fn on_response(&self, request: &Request, response: &Response) -> Verdict {
         let Some(download) = request.state::<Redirect>() else { return Verdict::Proceed };
         let status = response.status();
         // Drops the store's reason phrase.
         response.set_status(status);
         match Outcome::of(status) {
-            Outcome::File => match dress(request, response, download) {
+            Outcome::File => match rewrite_headers(response, download) {
                 Ok(()) => Verdict::Proceed,
                 Err(_) => Verdict::Fail(500),
             },
             // nginx goes on with it, so `proxy_next_upstream` and `proxy_cache_use_stale` apply.
             Outcome::Error if !response.is_cached() => {
-                response.strike(|name, _| !headers::is_kept_in_errors(name));
+                response.remove_lines(|name, _| !headers::is_kept_in_errors(name));
                 response.drop_body();
                 Verdict::Proceed
             }
@@ -85,15 +84,11 @@ pub(super) fn end_error(request: &Request, next: NextHeader) -> Status {
     next.call(request)
 }
 
-fn reads_client_headers(variable: &[u8]) -> bool {
-    variable.starts_with(b"http_")
-        || matches!(variable, b"user_class" | b"user_logged_in" | b"user_bot")
-}
-
 /// Takes the store's private headers off a response, and puts the application's on.
-fn dress(request: &Request, response: &Response, download: &Download) -> Result {
-    let Download { target, overrides, .. } = download;
-    response
-        .strike(|name, value| headers::is_private(name, value, target) || overrides.displace(name));
-    overrides.lines().try_for_each(|(name, value)| response.append(request, name, value))
+fn rewrite_headers(response: &Response, download: &RemoteFile) -> Result {
+    let RemoteFile { target, overrides, .. } = download;
+    response.remove_lines(|name, value| {
+        headers::is_private(name, value, target) || overrides.displace(name)
+    });
+    overrides.lines().try_for_each(|(name, value)| response.append(name, value))
 }

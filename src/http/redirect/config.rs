@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use super::Redirect;
-use super::application::Application;
-use super::store::Store;
-use crate::nginx::cache::lookup;
+use super::application::ApplicationHooks;
+use super::storage::StorageHooks;
+use crate::nginx::cache::lookup::{self, Needs};
 use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::redirect::Allowed;
@@ -16,14 +16,14 @@ pub(super) type Origins = Rc<Vec<Allowed>>;
 /// One `remote_redirect` directive.
 pub(super) struct Route {
     pub(super) location: Arg,
-    place: SourcePos,
+    position: SourcePos,
     /// The named locations of each server that it applies in.
-    servers: RefCell<Vec<Rc<Stores>>>,
+    servers: RefCell<Vec<Rc<NamedLocations>>>,
 }
 
 /// A server's named locations that some route names, each with the origins that it lists itself.
 #[derive(Default)]
-pub(super) struct Stores(RefCell<Vec<(&'static [u8], Option<Origins>)>>);
+pub(super) struct NamedLocations(RefCell<Vec<(&'static [u8], Option<Origins>)>>);
 
 #[derive(Default)]
 pub struct Main {
@@ -31,8 +31,8 @@ pub struct Main {
 }
 
 #[derive(Default)]
-pub struct Server {
-    stores: Rc<Stores>,
+pub struct ServerSettings {
+    named_locations: Rc<NamedLocations>,
 }
 
 #[derive(Default)]
@@ -45,7 +45,7 @@ pub struct Settings {
     pub(super) store: Option<&'static [u8]>,
 }
 
-impl Stores {
+impl NamedLocations {
     /// `None` if the server has no such location.
     pub(super) fn origins_of(&self, location: &[u8]) -> Option<Option<Origins>> {
         self.0.borrow().iter().find(|it| it.0 == location).map(|it| it.1.clone())
@@ -55,10 +55,10 @@ impl Stores {
 impl Main {
     /// A route of the `http` block may apply in servers that never use it, so one match is enough.
     pub(super) fn check_routes(&self) -> ConfResult {
-        for Route { location, place, servers } in &self.routes {
+        for Route { location, position, servers } in &self.routes {
             let servers = servers.take();
             if !servers.is_empty() && servers.iter().all(|it| it.origins_of(location.0).is_none()) {
-                return Err(place.error(format!(
+                return Err(position.error(format!(
                     "unknown location \"{location}\", add \"location {location} {{ proxy_pass \
                      $remote_redirect_url; }}\" to the server"
                 )));
@@ -76,7 +76,7 @@ pub(super) fn read_route(conf: &mut Conf) -> ConfResult {
         b"off" => None,
         [b'@', _, ..] => Some(conf.keep(Route {
             location,
-            place: conf.position(),
+            position: conf.position(),
             servers: RefCell::default(),
         })?),
         _ => return Err(location.invalid("location", "a name such as @store, or \"off\"")),
@@ -111,22 +111,25 @@ pub(super) fn read_allowed(conf: &mut Conf) -> ConfResult {
 }
 
 pub(super) fn merge(conf: &mut Conf, parent: &Settings, child: &mut Settings) -> ConfResult {
-    let stores = Rc::clone(&conf.server::<Redirect>().stores);
+    let named_locations = Rc::clone(&conf.server::<Redirect>().named_locations);
     if let Some(location) = conf.location_label()
         && conf.main::<Redirect>().routes.iter().any(|route| route.location.0 == location)
     {
-        stores.0.borrow_mut().push((location, child.origins.clone()));
+        named_locations.0.borrow_mut().push((location, child.origins.clone()));
         child.store = Some(location);
-        lookup::enlist(conf, conf.keep(Store { location })?);
+        lookup::register(conf, Needs::StockUpstream, conf.keep(StorageHooks { location })?);
     }
 
     child.route = child.route.or(parent.route);
     child.origins = child.origins.take().or_else(|| parent.origins.clone());
     if let Some(Some(route)) = child.route {
-        route.servers.borrow_mut().push(Rc::clone(&stores));
-        let application =
-            Application { location: route.location, origins: child.origins.clone(), stores };
-        lookup::enlist(conf, conf.keep(application)?);
+        route.servers.borrow_mut().push(Rc::clone(&named_locations));
+        let application = ApplicationHooks {
+            location: route.location,
+            origins: child.origins.clone(),
+            named_locations,
+        };
+        lookup::register(conf, Needs::AnyUpstream, conf.keep(application)?);
     }
     Ok(())
 }

@@ -1,6 +1,6 @@
-//! What workers have learnt about files, in a table that they share.
+//! What workers have learnt about files and their origins, in a table that they share.
 //!
-//! The table is lossy, and a fact is only ever a shortcut: losing one costs a fetch or one more
+//! The table is lossy, and a hint is only ever a shortcut: losing one costs a fetch or one more
 //! broken-off download, never a wrong byte.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -12,7 +12,7 @@ use crate::policy::placement::mix;
 
 pub const WORDS: usize = 1 << 16;
 
-/// A word holds a fact's hash above its expiry, counted in ticks that wrap every eight years.
+/// A word holds a hint's hash above its expiry, counted in ticks that wrap every eight years.
 const TICK_SECONDS: u64 = 16;
 const TICK_MASK: u64 = (1 << 24) - 1;
 
@@ -28,7 +28,7 @@ impl FileId {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub enum Fact {
+pub enum Hint {
     /// The origin ignores ranges, so the file is stored whole as its first slice.
     Whole,
     /// The origin's answers to ranges cannot be used, so it is asked without one.
@@ -37,7 +37,7 @@ pub enum Fact {
     Outdated(Version),
 }
 
-impl Fact {
+impl Hint {
     fn lifetime_seconds(self) -> u64 {
         match self {
             Self::Whole | Self::Unsliced => 600,
@@ -46,42 +46,52 @@ impl Fact {
     }
 }
 
+/// The table, as it concerns one file.
 #[derive(Clone, Copy)]
-pub struct Facts<'a> {
+pub struct FileHints<'a> {
     pub words: &'a [AtomicU64],
     /// Unix seconds.
     pub now: u64,
+    /// The default where there is no cache, and so no key to know the file by.
+    pub file: FileId,
 }
 
-impl Facts<'_> {
-    fn slot(&self, file: FileId, fact: Fact) -> (&AtomicU64, u64) {
-        let hash = mix(file.0
-            ^ match fact {
-                Fact::Whole => 1,
-                Fact::Unsliced => 2,
-                Fact::Outdated(version) => version.hash,
+impl FileHints<'_> {
+    fn word(&self, hint: Hint) -> (&AtomicU64, u64) {
+        let hash = mix(self.file.0
+            ^ match hint {
+                Hint::Whole => 1,
+                Hint::Unsliced => 2,
+                Hint::Outdated(version) => version.hash,
             });
         (&self.words[hash as usize % self.words.len()], hash & !TICK_MASK)
     }
 
-    pub fn learn(&self, file: FileId, fact: Fact) {
-        let (word, hash) = self.slot(file, fact);
+    pub fn has_cache(&self) -> bool {
+        self.file != FileId::default()
+    }
+
+    pub fn learn(&self, hint: Hint) {
+        if !self.has_cache() {
+            return;
+        }
+        let (word, hash) = self.word(hint);
         word.store(
-            hash | ((self.now + fact.lifetime_seconds()) / TICK_SECONDS) & TICK_MASK,
+            hash | ((self.now + hint.lifetime_seconds()) / TICK_SECONDS) & TICK_MASK,
             Relaxed,
         );
     }
 
-    pub fn holds(&self, file: FileId, fact: Fact) -> bool {
-        let (word, hash) = self.slot(file, fact);
+    pub fn holds(&self, hint: Hint) -> bool {
+        let (word, hash) = self.word(hint);
         let word = word.load(Relaxed);
         let ticks_left = word.wrapping_sub(self.now / TICK_SECONDS) & TICK_MASK;
         word & !TICK_MASK == hash && ticks_left <= TICK_MASK / 2
     }
 
-    pub fn forget(&self, file: FileId, fact: Fact) {
-        if self.holds(file, fact) {
-            self.slot(file, fact).0.store(0, Relaxed);
+    pub fn forget(&self, hint: Hint) {
+        if self.holds(hint) {
+            self.word(hint).0.store(0, Relaxed);
         }
     }
 }

@@ -1,0 +1,266 @@
+//! The cache hooks of a sliced location: they describe each answer to `policy::slice::decision`, and
+//! carry out what it decides.
+
+use smallvec::SmallVec;
+
+use super::Slice;
+use super::config::Omission;
+use super::ctx::{Role, SliceCtx};
+use super::filters::selection;
+use super::state::{Accepted, Count, SharedState};
+use crate::nginx::cache::lookup::{CacheHooks, Response, Verdict};
+use crate::nginx::cache::{CacheStatus, Entry};
+use crate::nginx::{Request, Result, Status, StatusExt};
+use crate::policy::slice::answer::{Answer, Flaw, Version, classify};
+use crate::policy::slice::decision::{self, Case, Decision, Part, Source};
+use crate::policy::slice::hints::FileId;
+use crate::policy::slice::range::Selection;
+
+/// These are about the file, and would be misread as being about the slice.
+const HIDDEN: [&str; 6] =
+    ["Range", "If-Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"];
+
+pub(super) struct SliceHooks;
+
+fn shared(request: &Request) -> SharedState {
+    request.main::<Slice>().expect("declared by \"cache_slice\"")
+}
+
+impl CacheHooks for SliceHooks {
+    fn on_start(&self, request: &Request, _is_first: bool) -> Result {
+        let is_wanted = request.location::<Slice>().is_written_here
+            || request.background_update_of().is_some()
+            || (request.is_detached() && !request.was_redirected());
+        let ctx = if is_wanted { SliceCtx::of(request)? } else { SliceCtx::existing(request) };
+        if let Some(ctx) = ctx {
+            ctx.accepted.take();
+            ctx.is_in_lookup.set(true);
+            if ctx.end.get().is_some() {
+                ctx.spell_range(None);
+            }
+        }
+        Ok(())
+    }
+
+    fn on_key(&self, request: &Request, entry: Entry) -> Verdict {
+        let Some(ctx) = SliceCtx::existing(request) else { return Verdict::Proceed };
+        ctx.is_in_lookup.set(true);
+        let Some(start) = ctx.start() else { return Verdict::Proceed };
+        let Ok(file) = identify_file(request, ctx, entry) else { return Verdict::Abort };
+        ctx.file.set(file);
+        let hints = shared(request).hints(file);
+        match (&ctx.role, decision::first_slice_by_hints(hints, start)) {
+            (Role::First(_), Some(Decision::AskFor(start))) => ask_for(ctx, start),
+            _ => Verdict::Proceed,
+        }
+    }
+
+    fn on_miss(&self, request: &Request) -> Verdict {
+        if let Some(ctx) = SliceCtx::existing(request) {
+            ctx.was_read.set(false);
+            ctx.end.get().inspect(|&end| ctx.spell_range(Some(end)));
+        }
+        Verdict::Proceed
+    }
+
+    fn on_request_built(&self, request: &Request) -> Verdict {
+        let is_new = SliceCtx::existing(request).is_some_and(|ctx| !ctx.is_in_lookup.replace(true));
+        if is_new && request.cache_entry().is_some() {
+            return Verdict::Retry("$slice_range was first read after the cache key was made");
+        }
+        Verdict::Proceed
+    }
+
+    fn hides_request_header(&self, request: &Request, name: &[u8]) -> bool {
+        HIDDEN.iter().any(|it| it.as_bytes().eq_ignore_ascii_case(name))
+            && SliceCtx::existing(request).is_some()
+    }
+
+    fn on_response(&self, request: &Request, response: &Response) -> Verdict {
+        // The location that nginx is sent to judges what it finds there.
+        let ctx =
+            SliceCtx::existing(request).filter(|it| it.is_in_lookup.get() && !response.redirects());
+        let Some(ctx) = ctx else { return Verdict::Proceed };
+        let case = describe(request, response, ctx);
+        if matches!(case.answer, Answer::Whole { .. } | Answer::Wrong(_))
+            && !response.is_cached()
+            && !ctx.was_read.get()
+            && !response.asked_with(ctx.range.borrow().as_bytes())
+        {
+            ctx.settings.warn(request, Omission::RangeHeader);
+            // Under "proxy_set_header Range $http_range" this is the answer that the client wants.
+            if matches!(
+                (&ctx.role, &case.answer),
+                (Role::First(_), Answer::Wrong(Flaw::OtherRange))
+            ) && request.range().is_some_and(|range| response.asked_with(range))
+            {
+                response.do_not_store();
+                return Verdict::Proceed;
+            }
+        }
+
+        let decision = match &ctx.role {
+            Role::First(first) => case.first_slice(&mut first.search.borrow_mut(), |part| {
+                better_start(request, response, ctx, part)
+            }),
+            Role::Later(later) => {
+                let is_purged = |seq| response.is_purged_since(seq);
+                let has_purge_between = || is_purged(later.first.seq) != is_purged(response.seq());
+                case.later_slice(&later.first.part, ctx.settings.validate, has_purge_between)
+            }
+            Role::Update(stale) => case.background_update(stale.as_ref()),
+        };
+        carry_out(request, response, ctx, case, decision)
+    }
+
+    fn on_finalize(&self, request: &Request, code: &Status, _stored: u64) {
+        match SliceCtx::existing(request).map(|ctx| &ctx.role) {
+            Some(Role::First(first)) if matches!(code.0, 502 | 504) => {
+                first.download.get().inspect(|download| download.resume_first_slice(request));
+            }
+            Some(Role::Later(later)) if code.is_failure() => {
+                later.was_cut_short.set(later.body.borrow().is_some());
+                // A cached failure would be all that the next try could find.
+                if code.0 >= 400 {
+                    request.do_not_store();
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// The file is known by its cache key without the range. A key that lacks the range gets it.
+fn identify_file(request: &Request, ctx: &SliceCtx, entry: Entry) -> Result<FileId> {
+    let (mut key, range) = (SmallVec::<[u8; 256]>::new(), ctx.range.borrow());
+    entry.key().for_each(|piece| key.extend_from_slice(piece));
+    let at_end = key.strip_suffix(range.as_bytes()).map(<[u8]>::len);
+    if let Some(at) = at_end.or_else(|| memchr::memmem::rfind(&key, range.as_bytes())) {
+        return Ok(FileId::new(&key[..at], &key[at + range.len()..]));
+    }
+    ctx.settings.warn(request, Omission::Key);
+    entry.extend_key(range.as_bytes())?;
+    Ok(FileId::new(&key, b""))
+}
+
+fn describe(request: &Request, response: &Response, ctx: &SliceCtx) -> Case<'static> {
+    let (headers, status, length) = (response.headers(), response.status(), response.body_length());
+    let mut content_ranges = headers.all("Content-Range").peekable();
+    let has_content_range = content_ranges.peek().is_some();
+    let answer = classify(&ctx.asked(), status, content_ranges, length);
+    let part = answer.span().map(|(span, total)| {
+        let (validate, encoding) = (ctx.settings.validate, headers.first("Content-Encoding"));
+        let version =
+            Version::new(validate, total, response.etag(), response.last_modified(), encoding);
+        Part { span, total, version, is_measured: length.is_some() || total == 0 }
+    });
+    let source = match response.is_cached() {
+        false => Source::Origin,
+        true if request.cache_status() == Some(CacheStatus::Revalidated) => Source::Revalidated,
+        true => Source::Cache,
+    };
+    let (start, size, was_cut) = (ctx.start(), ctx.settings.size, ctx.end.get().is_some());
+    let hints = shared(request).hints(ctx.file.get());
+    Case { start, size, was_cut, answer, status, has_content_range, source, part, hints }
+}
+
+/// The slice that the response will start with, if that is not this one.
+fn better_start(
+    request: &Request,
+    response: &Response,
+    ctx: &SliceCtx,
+    part: &Part,
+) -> Option<u64> {
+    request.range().filter(|_| !request.is_head() && !request.is_revalidation())?;
+    let first = match selection(request, part.total, (response.etag(), response.last_modified())) {
+        Selection::Whole => 0,
+        Selection::Parts(parts) => parts[0].start,
+        Selection::Unsatisfiable => return None,
+    };
+    (first < part.total && !part.span.contains(&first)).then(|| ctx.settings.start_of(first))
+}
+
+fn carry_out(
+    request: &Request,
+    response: &Response,
+    ctx: &SliceCtx,
+    case: Case,
+    decision: Decision,
+) -> Verdict {
+    let later = if let Role::Later(later) = &ctx.role { Some(later) } else { None };
+    match decision {
+        Decision::Accept => accept(request, response, ctx, case),
+        Decision::Pass => {
+            if let Some(later) = later.filter(|_| case.status >= 400) {
+                later
+                    .has_changed
+                    .set(matches!(case.status, 404 | 410 | 416) && !request.was_redirected());
+                response.do_not_store();
+            }
+            Verdict::Proceed
+        }
+        Decision::AskFor(start) => ask_for(ctx, start),
+        Decision::EndAt(total) => {
+            ctx.end.set(Some(total));
+            Verdict::Retry("the origin refuses a range that reaches past the end of the file")
+        }
+        Decision::Refetch => {
+            shared(request).count(Count::Healed);
+            Verdict::Refetch("the cached slice is outdated or wrong")
+        }
+        Decision::Refuse => {
+            let cause = match case.answer {
+                Answer::Wrong(flaw) => flaw.to_string(),
+                _ => format!("it is not that slice, and has status {}", case.status),
+            };
+            let range = ctx.range.borrow();
+            request
+                .log()
+                .error(format_args!("refused the origin's answer to \"{range}\": {cause}"));
+            Verdict::Abort
+        }
+        Decision::Changed => {
+            // A whole page that a redirect led to is more likely an apology than the file.
+            let is_the_file =
+                !request.was_redirected() || matches!(case.answer, Answer::Slice { .. });
+            later.inspect(|later| later.has_changed.set(is_the_file));
+            Verdict::Abort
+        }
+        Decision::Abandon => Verdict::Abort,
+    }
+}
+
+fn ask_for(ctx: &SliceCtx, start: Option<u64>) -> Verdict {
+    if let Role::First(first) = &ctx.role {
+        first.search.borrow_mut().has_moved = true;
+    }
+    ctx.ask_for(start);
+    Verdict::Retry("the response starts with another slice")
+}
+
+fn accept(request: &Request, response: &Response, ctx: &SliceCtx, case: Case) -> Verdict {
+    let Some(part) = case.part else { return Verdict::Abort };
+    if case.status == 416 {
+        // This is how some origins send an empty file.
+        response.set_status(200);
+    }
+    if !part.is_measured {
+        response.store_only_if_length(part.span.end - part.span.start);
+    }
+    match &ctx.role {
+        Role::First(_) => response.allow_resuming(),
+        Role::Later(later) => {
+            if later.is_last_try
+                || (matches!(case.answer, Answer::Whole { .. }) && later.start != 0)
+            {
+                response.do_not_store();
+            }
+            if later.is_prefetch && !response.is_cached() {
+                shared(request).count(Count::Prefetched);
+            }
+        }
+        Role::Update(_) => {}
+    }
+    ctx.accepted.replace(Some(Accepted { part, file: ctx.file.get(), seq: response.seq() }));
+    Verdict::Proceed
+}

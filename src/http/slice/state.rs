@@ -1,0 +1,84 @@
+//! What each request knows of its slice.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use super::config::Settings;
+use crate::nginx::core::clock;
+use crate::nginx::core::shared::{Counters, Shared};
+use crate::policy::lookup::PurgeSeq;
+use crate::policy::slice::decision::Part;
+use crate::policy::slice::hints::{FileHints, FileId};
+
+/// What the workers share for all sliced locations.
+#[derive(Clone, Copy)]
+pub struct SharedState {
+    pub hints: &'static Shared,
+    pub counters: Counters,
+}
+
+#[derive(Clone, Copy)]
+pub enum Count {
+    Prefetched,
+    Healed,
+    Resumed,
+    BrokenOff,
+}
+
+impl SharedState {
+    pub fn hints(self, file: FileId) -> FileHints<'static> {
+        FileHints { words: self.hints.words(), now: clock::unix_seconds(), file }
+    }
+
+    pub fn count(self, what: Count) {
+        self.counters.add(what as usize, 1);
+    }
+}
+
+/// A part of the file that a lookup has accepted.
+#[derive(Clone)]
+pub struct Accepted {
+    pub part: Part,
+    pub file: FileId,
+    pub seq: PurgeSeq,
+}
+
+/// What the subrequest for a later slice shares with the download that started it. It outlasts the
+/// subrequest's redirects.
+pub struct LaterSlice {
+    pub settings: &'static Settings,
+    pub start: u64,
+    /// The first slice, which this one must join.
+    pub first: Accepted,
+    /// Whether it was started before the client needed it.
+    pub is_prefetch: bool,
+    pub is_last_try: bool,
+    /// What the body holds, once the header filter has let it through.
+    pub body: RefCell<Option<Part>>,
+    /// Whether the origin has another version of the file now, or none.
+    pub has_changed: Cell<bool>,
+    /// Whether the origin stopped before the end of the body, which nginx does not call a failure.
+    pub was_cut_short: Cell<bool>,
+}
+
+impl LaterSlice {
+    pub fn new(
+        settings: &'static Settings,
+        start: u64,
+        first: Accepted,
+        is_prefetch: bool,
+        is_last_try: bool,
+    ) -> Rc<Self> {
+        let (body, has_changed, was_cut_short) = Default::default();
+        Rc::new(Self {
+            settings,
+            start,
+            first,
+            is_prefetch,
+            is_last_try,
+            body,
+            has_changed,
+            was_cut_short,
+        })
+    }
+}

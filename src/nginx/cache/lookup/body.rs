@@ -1,0 +1,135 @@
+//! Follows a response's body from the origin: for `store`, and for a hook that can resume it.
+
+use std::ffi::c_void;
+use std::iter::successors;
+use std::ptr::{fn_addr_eq, null_mut};
+
+use nginx_sys::*;
+
+use super::state::{Lookup, with_lookup};
+use super::store::CacheWrite;
+use crate::nginx::core::panic::guard;
+use crate::nginx::{Failed, Request, Result, Status, StatusExt, bits};
+
+/// Asks to be called when the body begins. The origin's header has just been parsed.
+pub(super) fn watch(lookup: &Lookup, request: &Request) {
+    // SAFETY: a hooked request has an upstream.
+    let (upstream, current) = (unsafe { &mut *request.fields().upstream }, &lookup.current);
+    // SAFETY: as above.
+    let (is_buffering, is_cacheable) = unsafe {
+        (bits::upstream::buffering(upstream) != 0, bits::upstream::cacheable(upstream) != 0)
+    };
+    if !(lookup.location.is_stock_upstream
+        && is_buffering
+        && (is_cacheable || current.body_rules.is_resumable()))
+    {
+        return;
+    }
+    let ours: unsafe extern "C" fn(_) -> _ = input_filter_init;
+    let theirs = upstream.input_filter_init.replace(ours);
+    // The next server's header follows a failed one's, with our callback still in place.
+    if !theirs.is_some_and(|init| fn_addr_eq(init, ours)) {
+        current.input_filter_init.set(theirs);
+        // SAFETY: a buffering upstream has a pipe.
+        let places = [unsafe { &mut (*upstream.pipe).input_ctx }, &mut upstream.input_filter_ctx];
+        current.input_ctx.set(places.map(|place| std::mem::replace(place, request.raw().cast())));
+    }
+}
+
+unsafe extern "C" fn input_filter_init(r: *mut c_void) -> ngx_int_t {
+    // SAFETY: `watch` made the request this callback's data.
+    guard(Status::NGX_ERROR.0, || unsafe { with_lookup(r.cast(), start) })
+}
+
+fn start(lookup: &Lookup, request: &Request) -> Result<Status> {
+    let (current, upstream) = (&lookup.current, request.fields().upstream);
+    let [buffered, unbuffered] = current.input_ctx.get();
+    // SAFETY: the protocol gets its own data back, and then the call that nginx would have made.
+    let is_buffering = unsafe {
+        ((*(*upstream).pipe).input_ctx, (*upstream).input_filter_ctx) = (buffered, unbuffered);
+        let is_buffering = bits::upstream::buffering(upstream) != 0;
+        if let Some(init) = current.input_filter_init.get() {
+            Status(init(if is_buffering { buffered } else { unbuffered })).ok()?;
+        }
+        is_buffering
+    };
+    if is_buffering {
+        // SAFETY: a buffering upstream has a pipe.
+        let is_cacheable = unsafe {
+            current.pipe_input_filter.set((*(*upstream).pipe).input_filter.replace(input_filter));
+            bits::upstream::cacheable(upstream) != 0
+        };
+        if is_cacheable {
+            CacheWrite::of(lookup, request).ok_or(Failed)?.begin();
+        }
+    }
+    Ok(Status::NGX_OK)
+}
+
+unsafe extern "C" fn input_filter(pipe: *mut ngx_event_pipe_t, raw: *mut ngx_buf_t) -> ngx_int_t {
+    // SAFETY: an upstream's pipe has its request as `output_ctx`, and nginx passes one of its buffers.
+    guard(Status::NGX_ERROR.0, || unsafe {
+        with_lookup((*pipe).output_ctx.cast(), |lookup, request| {
+            receive(lookup, request, pipe, raw)
+        })
+    })
+}
+
+/// # Safety
+/// The pipe and its buffer must be the request's.
+unsafe fn receive(
+    lookup: &Lookup,
+    request: &Request,
+    pipe: *mut ngx_event_pipe_t,
+    raw: *mut ngx_buf_t,
+) -> Result<Status> {
+    let current = &lookup.current;
+    // SAFETY: the protocol's filter appends the body's buffers to `in`, and `last_in` is valid while
+    // that is not empty.
+    let (end, code) = unsafe {
+        let end = if (*pipe).in_.is_null() { &raw mut (*pipe).in_ } else { (*pipe).last_in };
+        (end, Status(current.pipe_input_filter.get().ok_or(Failed)?(pipe, raw)))
+    };
+    if code == Status::NGX_ERROR && current.body_rules.is_resumable() {
+        // SAFETY: `end` is where this call's buffers begin.
+        unsafe { treat_as_closed(pipe, raw, end) };
+        current.pipe_input_filter.set(Some(ignore_input));
+        return Ok(Status::NGX_OK);
+    }
+    if code != Status::NGX_ERROR && current.is_storing.get() {
+        // SAFETY: the new buffers are in memory.
+        let added = unsafe {
+            let links = successors((*end).as_ref(), |link| link.next.as_ref());
+            links.map(|it| (*it.buf).last.offset_from_unsigned((*it.buf).pos) as u64).sum()
+        };
+        CacheWrite::of(lookup, request).ok_or(Failed)?.receive(added);
+    }
+    Ok(code)
+}
+
+/// nginx closes the client's connection when the origin resets an HTTP/2 stream or breaks its
+/// chunked encoding. This makes it a failed connection to the origin instead, which ends with 502.
+///
+/// # Safety
+/// `end` must be the link in the pipe at which the buffers made from `raw` begin.
+unsafe fn treat_as_closed(
+    pipe: *mut ngx_event_pipe_t,
+    raw: *mut ngx_buf_t,
+    end: *mut *mut ngx_chain_t,
+) {
+    // SAFETY: the caller vouches for all three. The buffers that are dropped were never finished.
+    unsafe {
+        (*end, (*pipe).last_in, (*raw).shadow) = (null_mut(), end, null_mut());
+        (*pipe).length = 1;
+        bits::pipe::set_upstream_done(pipe, 0);
+        bits::pipe::set_upstream_error(pipe, 1);
+        bits::upstream::set_keepalive(
+            Request::from_raw((*pipe).output_ctx.cast()).fields().upstream,
+            0,
+        );
+    }
+}
+
+unsafe extern "C" fn ignore_input(_: *mut ngx_event_pipe_t, _: *mut ngx_buf_t) -> ngx_int_t {
+    guard(Status::NGX_ERROR.0, || Status::NGX_OK.0)
+}

@@ -1,0 +1,188 @@
+//! The upstream's callbacks, wrapped so that the hooks see each step of an attempt.
+
+use std::cell::Cell;
+
+use nginx_sys::*;
+
+use super::body;
+use super::config::Lookups;
+use super::state::{Lookup, Stage, with_lookup};
+use super::store::CacheWrite;
+use crate::nginx::cache::CacheStatus;
+use crate::nginx::core::panic::guard;
+use crate::nginx::{Failed, Request, Result, Status, StatusExt, string};
+
+const ERROR: ngx_int_t = Status::NGX_ERROR.0;
+
+/// With `bypass`, the attempt behaves as under `proxy_cache_bypass`.
+///
+/// # Safety
+/// The request's upstream must be set up and not yet started.
+#[inline]
+pub(super) unsafe fn install(lookup: &Lookup, request: &Request, bypass: bool) -> Result {
+    // SAFETY: the caller vouches for the upstream.
+    unsafe { install_for_response(lookup, request) };
+    // SAFETY: as above.
+    let (upstream, current) = (unsafe { &mut *request.fields().upstream }, &lookup.current);
+    current.create_key.set(upstream.create_key.replace(create_key));
+    current.create_request.set(upstream.create_request.replace(create_request));
+    current.is_storing.set(false);
+    current.body_rules.reset();
+
+    if bypass {
+        let pool = request.pool();
+        // SAFETY: a value without variables is all zeros but for its text; all is in the pool.
+        unsafe {
+            let always = ngx_http_complex_value_t { value: string(b"1"), ..std::mem::zeroed() };
+            let elts = std::ptr::from_mut(pool.place(always)?).cast();
+            let cache_bypass = pool.place(ngx_array_t { elts, nelts: 1, ..std::mem::zeroed() })?;
+            current.settings.set(Some(upstream.conf));
+            upstream.conf =
+                pool.place(ngx_http_upstream_conf_t { cache_bypass, ..*upstream.conf })?;
+        }
+    }
+    Ok(())
+}
+
+/// # Safety
+/// The request must have an upstream that is not inside one of its callbacks.
+#[inline]
+pub(super) unsafe fn install_for_response(lookup: &Lookup, request: &Request) {
+    // SAFETY: the caller vouches for the upstream.
+    let (upstream, current) = (unsafe { &mut *request.fields().upstream }, &lookup.current);
+    current.reinit_request.set(upstream.reinit_request.replace(reinit_request));
+    current.process_header.set(upstream.process_header.replace(process_header));
+    current.finalize_request.set(upstream.finalize_request.replace(finalize_request));
+}
+
+#[inline]
+fn call(callback: &Cell<ngx_http_handler_pt>, request: &Request) -> Status {
+    // SAFETY: this is the call that nginx would have made.
+    callback.get().map_or(Status::NGX_ERROR, |callback| Status(unsafe { callback(request.raw()) }))
+}
+
+unsafe extern "C" fn create_key(r: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: nginx passes a live request.
+    guard(ERROR, || unsafe { with_lookup(r, Lookup::create_key) })
+}
+
+unsafe extern "C" fn create_request(r: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: nginx passes a live request.
+    guard(ERROR, || unsafe { with_lookup(r, Lookup::create_request) })
+}
+
+unsafe extern "C" fn reinit_request(r: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: nginx passes a live request.
+    guard(ERROR, || unsafe {
+        with_lookup(r, |it, request| Ok(it.call_parser(&it.current.reinit_request, request)))
+    })
+}
+
+unsafe extern "C" fn process_header(r: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: nginx passes a live request.
+    guard(ERROR, || unsafe { with_lookup(r, Lookup::process_header) })
+}
+
+unsafe extern "C" fn finalize_request(r: *mut ngx_http_request_t, code: ngx_int_t) {
+    // SAFETY: nginx passes a live request, and this is the call that it would have made.
+    guard((), || unsafe {
+        with_lookup(r, |lookup, request| {
+            lookup.current.finalize_request.get().inspect(|finalize| finalize(r, code));
+            lookup.finalize_request(request, &Status(code));
+            Ok(Status::NGX_OK)
+        });
+    })
+}
+
+/// The bodies of the callbacks. In each of them the request has an upstream.
+impl Lookup {
+    #[inline]
+    fn create_key(&self, request: &Request) -> Result<Status> {
+        call(&self.current.create_key, request).ok()?;
+        let entry = request.cache_entry().ok_or(Failed)?;
+        self.apply(request, self.run_hooks(|hooks| hooks.on_key(request, entry)))
+    }
+
+    fn create_request(&self, request: &Request) -> Result<Status> {
+        let upstream = request.fields().upstream;
+        if let Some(settings) = self.current.settings.take() {
+            // SAFETY: a plain field of the upstream.
+            unsafe { (*upstream).conf = settings };
+        }
+        // Taken first: a purge that the review misses is then later than the fetch.
+        self.fetch_seqs.set(self.location.purges.map(|purges| purges.fetch_seqs(request)));
+        self.apply(request, self.review_miss(request))?;
+        self.apply(request, self.run_hooks(|hooks| hooks.on_miss(request)))?;
+
+        // SAFETY: a plain field of the upstream, which holds the client's body until the call.
+        let body = unsafe { (*upstream).request_bufs };
+        let mut code = call(&self.current.create_request, request);
+        if code.is_ok() {
+            self.apply(request, self.run_hooks(|hooks| hooks.on_request_built(request)))?;
+        }
+        self.open(request);
+        self.current.has_asked_origin.set(true);
+
+        // The first request has given every variable its value from all of the client's headers.
+        let hooks = &self.location.hooks;
+        let is_hidden = |name: &[u8]| hooks.iter().any(|it| it.hides_request_header(request, name));
+        if code.is_ok() && request.headers_in().iter().any(|(name, _)| is_hidden(name)) {
+            // SAFETY: as above.
+            unsafe { (*upstream).request_bufs = body };
+            code = request
+                .without_headers(is_hidden, || call(&self.current.create_request, request))?;
+        }
+        if let (Some(parent), Some(derived)) =
+            (request.clone_of(), request.main::<Lookups>().derived)
+        {
+            derived.pass_up(request, parent)?;
+        }
+        Ok(code)
+    }
+
+    /// Makes a call that may set the upstream's `process_header` to the parser's next state.
+    #[inline]
+    fn call_parser(&self, callback: &Cell<ngx_http_handler_pt>, request: &Request) -> Status {
+        // SAFETY: a plain field of the upstream.
+        unsafe {
+            let place = &raw mut (*request.fields().upstream).process_header;
+            *place = self.current.process_header.get();
+            let code = call(callback, request);
+            self.current.process_header.set((*place).replace(process_header));
+            code
+        }
+    }
+
+    #[inline]
+    fn process_header(&self, request: &Request) -> Result<Status> {
+        let code = self.call_parser(&self.current.process_header, request);
+        if !code.is_ok() {
+            // For a bad cached header nginx goes to the origin; on an error it ends the request.
+            self.open(request);
+            return Ok(code);
+        }
+        // SAFETY: the request has an upstream.
+        let response = unsafe { self.response(request) };
+        if response.is_cached() {
+            self.review_cached(request, &response);
+            return Ok(code);
+        }
+        self.apply(request, self.run_hooks(|hooks| hooks.on_response(request, &response)))?;
+        body::watch(self, request);
+        Ok(code)
+    }
+
+    fn finalize_request(&self, request: &Request, code: &Status) {
+        if self.stage.get() != Stage::Open {
+            return;
+        }
+        let stored = CacheWrite::of(self, request).map_or(0, |write| write.finish(code));
+        self.location.hooks.iter().for_each(|hooks| hooks.on_finalize(request, code, stored));
+        if let (Some(seqs), Some(entry)) = (self.fetch_seqs.get(), request.cache_entry()) {
+            if request.cache_status() == Some(CacheStatus::Revalidated) {
+                entry.redate_after_304(seqs.stored);
+            }
+            entry.date_cached_error(code, seqs.stored);
+        }
+    }
+}

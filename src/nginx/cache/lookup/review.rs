@@ -1,0 +1,146 @@
+//! Decides about what an attempt has found in the cache: purged entries, damaged files and disks
+//! that fail.
+
+use nginx_sys::*;
+
+use super::hooks::{Fault, Verdict};
+use super::purge::StoredHeader;
+use super::response::Response;
+use super::state::Lookup;
+use crate::nginx::cache::{CacheStatus, Entry};
+use crate::nginx::{Request, Text};
+use crate::os;
+use crate::policy::lookup::{self, Found, PurgeSeq};
+use crate::policy::purge::check::PurgeState;
+
+impl Lookup {
+    /// Lets a cached response through, or stops the attempt.
+    #[inline]
+    pub(super) fn review_cached(&self, request: &Request, response: &Response) {
+        let verdict = self.verdict_on_cached(request, response);
+        if verdict.is_proceed() {
+            return self.open(request);
+        }
+        self.stop(request, verdict, true);
+        response.blank();
+    }
+
+    #[inline]
+    fn verdict_on_cached(&self, request: &Request, response: &Response) -> Verdict {
+        if let Some(entry) = request.cache_entry().filter(|&entry| response.is_truncated(entry)) {
+            let name = Text(entry.file_name());
+            request.log().error(format_args!("cache file \"{name}\" is truncated, refetching it"));
+            self.report(request, entry, Fault::Truncated);
+            return Verdict::Refetch("the cache file is truncated");
+        }
+        let found = || {
+            if request.cache_status() == Some(CacheStatus::Hit) {
+                Found::Fresh
+            } else {
+                Found::Stale
+            }
+        };
+        let header = StoredHeader::Parsed(response.headers());
+        match self.enforce_purges(request, response.seq(), header, found) {
+            Verdict::Proceed if self.is_forced_redo() => FORCED_REDO,
+            Verdict::Proceed => self.run_hooks(|hooks| hooks.on_response(request, response)),
+            objection => objection,
+        }
+    }
+
+    /// The origin is about to be asked. An expired entry that has been purged must not be revalidated.
+    pub(super) fn review_miss(&self, request: &Request) -> Verdict {
+        let expired =
+            request.cache_entry().filter(|_| request.cache_status() == Some(CacheStatus::Expired));
+        let check = |entry: Entry| {
+            self.enforce_purges(request, entry.seq(), StoredHeader::Raw(entry.raw_header()), || {
+                Found::Stale
+            })
+        };
+        match expired.map_or(Verdict::Proceed, check) {
+            Verdict::Proceed if self.is_forced_redo() => FORCED_REDO,
+            verdict => verdict,
+        }
+    }
+
+    /// The test build `redo-every-lookup` stops each first attempt as late as it can without asking
+    /// the origin, to show that a redone lookup is the same request.
+    #[inline]
+    fn is_forced_redo(&self) -> bool {
+        cfg!(feature = "redo-every-lookup") && self.attempts.get() == 1
+    }
+
+    /// Finds out why a response is being sent though no header has been parsed, and acts on it.
+    pub(super) fn review_without_header(&self, request: &Request) {
+        let failure = Verdict::Fail(request.status());
+        let Some(entry) = request.cache_entry().filter(|entry| entry.zone().is_some()) else {
+            return self.stop(request, failure, false);
+        };
+        // SAFETY: an attempt that has reached the cache has an upstream.
+        let response = unsafe { self.response(request) };
+        if response.is_cached() && entry.raw_header().is_empty() {
+            // An HTTP/0.9 response has no header.
+            return self.review_cached(request, &response);
+        }
+        let verdict = match entry.cached_error_seq() {
+            Some(seq) => self.enforce_purges(request, seq, StoredHeader::Lost, || Found::Error),
+            None if diagnose(entry).is_some_and(|fault| self.report(request, entry, fault)) => {
+                Verdict::Retry("the disk failed")
+            }
+            None => Verdict::Proceed,
+        };
+        self.stop(request, if verdict.is_proceed() { failure } else { verdict }, false);
+    }
+
+    /// Carries out the purges that have reached the request's entry.
+    #[inline]
+    fn enforce_purges(
+        &self,
+        request: &Request,
+        seq: PurgeSeq,
+        header: StoredHeader,
+        found: impl FnOnce() -> Found,
+    ) -> Verdict {
+        let Some(purges) = self.location.purges else { return Verdict::Proceed };
+        let state = match purges.purge_state(request, seq, header) {
+            PurgeState::Current => return Verdict::Proceed,
+            state => lookup::to_enforce(state, found(), self.purge_met.get()),
+        };
+        let verdict = match (state, request.cache_entry()) {
+            (PurgeState::Purged, _) => Verdict::Refetch("the entry has been purged"),
+            (PurgeState::Expired(unix_millis), Some(entry)) => {
+                entry.expire(unix_millis / 1000);
+                Verdict::Retry("a soft purge has expired the entry")
+            }
+            _ => return Verdict::Proceed,
+        };
+        self.purge_met.set(state);
+        purges.on_purged(request, state);
+        verdict
+    }
+}
+
+const FORCED_REDO: Verdict = Verdict::Retry("this build redoes every lookup");
+
+/// The disk's part in a lookup that failed; `None` if the worker is short of descriptors or memory.
+fn diagnose(entry: Entry) -> Option<Fault> {
+    let cache: &ngx_http_cache_t = entry.fields();
+    if cache.node.is_null() {
+        return Some(Fault::ZoneFull);
+    }
+    if entry.file_name().is_empty() {
+        return None;
+    }
+    if cache.file.fd == -1 {
+        match entry.try_open() {
+            Err(error) if os::is_shortage(&error) => return None,
+            Err(_) => {}
+            Ok(_) => return Some(Fault::Unreadable),
+        }
+    }
+    // Left in the zone if it cannot be removed, so that later lookups go straight to the next disk.
+    if entry.unlink() {
+        entry.forget();
+    }
+    Some(Fault::Unreadable)
+}

@@ -1,0 +1,103 @@
+//! What a cache lookup does about an entry that has been purged, and the marks in a cache file.
+
+use super::purge::check::PurgeState;
+
+/// An entry's place among purges: the ledger's sequence number when its fetch began. The numbers
+/// follow the clock, in microseconds since 1970.
+///
+/// It is kept in the `date` of the cache file's header, which nginx writes and never reads. An entry
+/// that nginx dated holds whole seconds there, and counts as fetched at the start of that second.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PurgeSeq(pub u64);
+
+impl PurgeSeq {
+    /// Dates below this are in seconds, up to the year 36812; in microseconds it is 13 days.
+    const LEAST_DATE: u64 = 1 << 40;
+
+    #[inline]
+    pub fn from_date(date: i64) -> Self {
+        let date = date.max(0) as u64;
+        Self(if date < Self::LEAST_DATE { date * 1_000_000 } else { date })
+    }
+
+    pub fn to_date(self) -> i64 {
+        (if self.0 < Self::LEAST_DATE { 0 } else { self.0 }) as i64
+    }
+
+    /// For an error that nginx alone has cached, without a file: the date is worked back from its expiry.
+    pub fn of_cached_error(expiry: i64, lifetime: i64, now: i64) -> Self {
+        Self::from_date(Some(expiry - lifetime).filter(|&date| date <= now).unwrap_or(0))
+    }
+}
+
+/// Nothing in the file of a response without Content-Length would show that it has been cut short.
+/// So its length, folded into 1 to 65,535, goes in the header's `valid_msec`, which nginx carries
+/// along and never uses. Zero there means that the length is not known.
+pub fn length_mark(file_length: u64) -> u16 {
+    (file_length % 65_535) as u16 + 1
+}
+
+/// What nginx has found in the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    Fresh,
+    /// It has expired by its own lifetime, or has just been revalidated.
+    Stale,
+    /// An error status that is kept in the zone, without a file.
+    Error,
+}
+
+/// What to do to the entry: nothing, expire it or discard it. `earlier` is what an earlier attempt
+/// of the same request did.
+#[inline]
+pub fn to_enforce(state: PurgeState, found: Found, earlier: PurgeState) -> PurgeState {
+    match (state, found) {
+        (PurgeState::Expired(_), Found::Stale) => PurgeState::Current,
+        // It cannot be made stale.
+        (PurgeState::Expired(_), Found::Error) => PurgeState::Purged,
+        // Expiring it did not work, as on a disk that takes no writes.
+        (PurgeState::Expired(_), Found::Fresh) if matches!(earlier, PurgeState::Expired(_)) => {
+            PurgeState::Purged
+        }
+        _ => state,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::PurgeState::{Current, Expired, Purged};
+    use super::*;
+
+    #[test]
+    fn a_soft_purge_expires_only_what_can_become_stale() {
+        assert_eq!(to_enforce(Expired(7), Found::Fresh, Current), Expired(7));
+        assert_eq!(to_enforce(Expired(7), Found::Stale, Current), Current);
+        assert_eq!(to_enforce(Expired(7), Found::Stale, Expired(7)), Current);
+        assert_eq!(to_enforce(Expired(7), Found::Error, Current), Purged);
+        assert_eq!(to_enforce(Expired(7), Found::Fresh, Expired(7)), Purged);
+    }
+
+    #[test]
+    fn other_states_do_not_depend_on_what_was_found() {
+        for found in [Found::Fresh, Found::Stale, Found::Error] {
+            for earlier in [Current, Expired(7), Purged] {
+                assert_eq!(to_enforce(Current, found, earlier), Current);
+                assert_eq!(to_enforce(Purged, found, earlier), Purged);
+            }
+        }
+    }
+
+    #[test]
+    fn the_marks_keep_their_released_format() {
+        assert_eq!(PurgeSeq::from_date(1_797_000_000), PurgeSeq(1_797_000_000_000_000));
+        assert_eq!(PurgeSeq::from_date(1_797_000_000_000_123).to_date(), 1_797_000_000_000_123);
+        assert_eq!((PurgeSeq::from_date(-1), PurgeSeq(99).to_date()), (PurgeSeq(0), 0));
+        assert_eq!([0, 65_534, 65_535, 70_000].map(length_mark), [1, 65_535, 1, 4466]);
+    }
+
+    #[test]
+    fn a_cached_error_is_never_dated_in_the_future() {
+        assert_eq!(PurgeSeq::of_cached_error(1060, 60, 1010), PurgeSeq(1_000_000_000));
+        assert_eq!(PurgeSeq::of_cached_error(1600, 60, 1010), PurgeSeq(0));
+    }
+}
