@@ -7,6 +7,8 @@ from dataclasses import replace
 from feature import SLICE, Feature, ModuleFeature
 
 DISKS = ("d0", "d1", "d2", "d3")
+# A sliced location, but for the directive that slices.
+UNSLICED = Feature("unsliced", cache="@SET@RANGE $slice_range;", key="$slice_range")
 
 
 def placed(feature: Feature, level: str, directives: str) -> Feature:
@@ -18,7 +20,7 @@ def placed(feature: Feature, level: str, directives: str) -> Feature:
 
 
 def slices(name: str, chance: float, level: str, options: str = "") -> ModuleFeature:
-    both = Feature(name, chance, "slice", cache="@SET@RANGE $slice_range;", key="$slice_range")
+    both = replace(UNSLICED, name=name, chance=chance, group="slice")
     return ModuleFeature(
         placed(both, level, f"cache_slice {SLICE}{options};"), placed(both, level, f"slice {SLICE};")
     )

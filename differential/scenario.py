@@ -7,11 +7,11 @@ from functools import cached_property
 from typing import Literal
 
 from feature import Feature
-from module_features import MODULE_FEATURES
+from module_features import MODULE_FEATURES, UNSLICED
 from nginx_features import NGINX_FEATURES
 
 OURS = {it.name: it for it in (*NGINX_FEATURES, *(pair.ours for pair in MODULE_FEATURES))}
-STOCK = {it.name: it for it in (*NGINX_FEATURES, *(pair.stock for pair in MODULE_FEATURES))}
+STOCK = {it.name: it for it in (*NGINX_FEATURES, UNSLICED, *(pair.stock for pair in MODULE_FEATURES))}
 
 
 @dataclass(frozen=True)
@@ -98,4 +98,4 @@ class Case:
     @cached_property
     def traits(self) -> frozenset[str]:
         """The names of its features and of their groups."""
-        return frozenset(self.names) | {OURS[name].group for name in self.names}
+        return frozenset(self.names) | {OURS.get(name, UNSLICED).group for name in self.names}

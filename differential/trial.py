@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import server
 from compare import Difference, Records, compare
+from module_features import UNSLICED
 from play import Player
 from scenario import OURS, Case, Request
 
@@ -29,7 +30,8 @@ def unslice(case: Case) -> Case:
         replace(it, steps=tuple(replace(step, fault=None) if isinstance(step, Request) else step for step in it.steps))
         for it in case.episodes
     )
-    return replace(case, names=tuple(it for it in case.names if OURS[it].group != "slice"), episodes=episodes)
+    names = tuple(UNSLICED.name if OURS[it].group == "slice" else it for it in case.names)
+    return replace(case, names=names, episodes=episodes)
 
 
 def attempt(case: Case, logged: Sequence[str]) -> Trial:
