@@ -17,15 +17,19 @@ pub mod os;
 #[cfg(feature = "nginx")]
 export_modules! {
     ngx_http_cache_director_module: http::status::StatusPage,
+    ngx_http_cache_director_short_form_module: http::director::Director,
     ngx_http_cache_director_redis_module: http::redis::Redis,
     ngx_http_cache_director_balancer_module: http::balancer::Balancer,
     ngx_http_cache_director_user_class_module: http::user_class::UserClass,
     ngx_http_cache_director_series_module: http::series::Series,
     ngx_http_cache_director_fanout_module: http::fanout::Fanout,
+    ngx_http_cache_director_memory_module: http::memory::Memory,
     ngx_http_cache_director_disks_module: http::disks::Disks,
     ngx_http_cache_director_purge_module: http::purge::PurgeModule,
+    ngx_http_cache_director_rfc9111_module: http::rfc9111::Rfc9111,
     ngx_http_cache_director_redirect_module: http::redirect::Redirect,
     ngx_http_cache_director_slice_module: http::slice::Slice,
+    ngx_http_cache_director_collapse_module: http::collapse::Collapse,
     ngx_http_cache_director_lookup_module: nginx::cache::lookup::Lookups;
 
     // Ranges are cut where nginx cuts its own: after the filters that rewrite a body.

@@ -3,11 +3,15 @@
 #![forbid(unsafe_code)]
 
 pub mod balancer;
+pub mod collapse;
+pub mod director;
 pub mod disks;
 pub mod fanout;
+pub mod memory;
 pub mod purge;
 pub mod redirect;
 pub mod redis;
+pub mod rfc9111;
 pub mod series;
 pub mod slice;
 pub mod status;

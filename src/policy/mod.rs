@@ -3,14 +3,18 @@
 #![forbid(unsafe_code)]
 
 pub mod balancer;
+pub mod collapse;
+pub mod director;
 pub mod disks;
 pub mod fanout;
 pub mod ledger;
 pub mod lookup;
+pub mod memory;
 pub mod placement;
 pub mod purge;
 pub mod redirect;
 pub mod redis;
+pub mod rfc9111;
 pub mod series;
 pub mod slice;
 pub mod status;

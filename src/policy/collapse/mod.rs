@@ -1,0 +1,1 @@
+//! One fetch for all the clients that ask for an entry.

@@ -1,0 +1,1 @@
+//! Hot entries in shared memory.

@@ -1,0 +1,1 @@
+//! Caching by the rules of RFC 9111.
