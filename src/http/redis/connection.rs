@@ -198,7 +198,7 @@ impl Inner {
         let address = &settings.addresses[self.server.address.get()];
         debug!(Log::main(), "connecting to Redis \"{}\" at {address}", self.server.name);
         Socket::connect(address, Transport::Stream, run_callback(&Rc::downgrade(self), false))
-            .map(|socket| Session::new(socket, &settings.login))
+            .and_then(|socket| Session::new(socket, settings))
             .map_err(|error| Error::Unreachable(error.to_string()))
     }
 

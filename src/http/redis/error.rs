@@ -9,6 +9,8 @@ pub enum Error {
     Unreachable(String),
     #[error("the connection was lost: {0}")]
     Lost(String),
+    #[error("TLS failed: {0}")]
+    Tls(String),
     #[error("no answer in time")]
     TimedOut,
     /// Redis refused `AUTH` or `SELECT`, in these words.

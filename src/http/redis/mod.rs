@@ -1,13 +1,16 @@
 //! `cache_redis`: named Redis servers, and a client for them on the event loop.
 //!
-//! A feature calls `RedisServer::named` while the configuration is read, and `RedisServer::send` in a worker.
-//! For commands that block, or that must keep their order, it makes a `RedisServer::connection`.
+//! A feature calls `RedisServer::named` while the configuration is read, and `RedisServer::send` in
+//! a worker. For commands that block, or that must keep their order, it makes a connection of its
+//! own. A `connection` queues commands and outlives failures; a `session` is one socket's worth of
+//! it.
 
 mod config;
 mod connection;
 mod error;
 mod receiver;
 mod session;
+mod tls;
 
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
@@ -41,7 +44,7 @@ impl Feature for Redis {
     type State = ();
 
     const DIRECTIVES: &'static [Directive] =
-        &[Directive::new(c"cache_redis", Context::Http, config::declare).arguments(2, 6)];
+        &[Directive::new(c"cache_redis", Context::Http, config::declare)];
 
     fn configured(conf: &mut Conf) -> ConfResult {
         conf.main::<Self>().0.iter().try_for_each(|server| server.check_declared())

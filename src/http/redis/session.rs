@@ -1,11 +1,13 @@
 //! One socket to Redis, from its login to its first failure. It sends bytes, and cuts what comes
 //! back into tokens.
 
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Read};
 
 use bytes::{Buf, BytesMut};
 
-use super::{Commands, Error};
+use super::Error;
+use super::config::Settings;
+use super::tls::TlsStream;
 use crate::nginx::event::socket::Socket;
 use crate::policy::redis::decode::{Decoder, Malformed, Token};
 
@@ -13,6 +15,7 @@ const READ_SIZE: usize = 64 << 10;
 
 pub struct Session {
     pub socket: Socket,
+    tls: Option<TlsStream>,
     /// The part of the login that has not been sent, and the number of its replies that are due.
     /// Commands wait for those, or a failed `SELECT` would let them run on the wrong database.
     login: BytesMut,
@@ -26,33 +29,47 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(socket: Socket, login: &Commands) -> Self {
-        Self {
+    pub fn new(socket: Socket, settings: &Settings) -> io::Result<Self> {
+        Ok(Self {
             socket,
-            login: login.wire().into(),
-            login_replies: login.len(),
+            tls: settings.tls.as_ref().map(TlsStream::new).transpose()?,
+            login: settings.login.wire().into(),
+            login_replies: settings.login.len(),
             decoder: Decoder::default(),
             input: Vec::new(),
             filled: 0,
             is_connected: false,
-        }
+        })
     }
 
-    pub fn is_logged_in(&self) -> bool {
+    fn is_logged_in(&self) -> bool {
         self.login_replies == 0
     }
 
     /// Sends what the socket takes, and removes it from `commands`.
     pub fn write(&mut self, commands: &mut BytesMut) -> Result<(), Error> {
-        let output = if self.is_logged_in() { commands } else { &mut self.login };
-        while !output.is_empty() {
-            let Some(count) = transferred(self.socket.write(output), self.is_connected)? else {
-                break;
+        let plain = if self.is_logged_in() { commands } else { &mut self.login };
+        loop {
+            let output = match &mut self.tls {
+                Some(tls) => {
+                    if tls.output.is_empty() {
+                        let taken = tls.encrypt(plain).map_err(|error| failure(&error, true))?;
+                        plain.advance(taken);
+                    }
+                    &mut tls.output
+                }
+                None => &mut *plain,
             };
-            output.advance(count);
+            if output.is_empty() {
+                return Ok(());
+            }
+            match self.socket.write(output) {
+                Ok(count) => output.advance(count),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(()),
+                Err(error) => return Err(failure(&error, self.is_connected)),
+            }
             self.is_connected = true;
         }
-        Ok(())
     }
 
     /// Reads once; false if there was nothing. `take` gets each token, and whether it ends a reply.
@@ -63,11 +80,15 @@ impl Session {
         if self.input.len() < self.filled + READ_SIZE / 2 {
             self.input.resize(self.filled + READ_SIZE, 0);
         }
-        let read = self.socket.read(&mut self.input[self.filled..]);
-        match transferred(read, self.is_connected)? {
-            None => return Ok(false),
-            Some(0) => return Err(Error::Lost("Redis closed it".into())),
-            Some(count) => self.filled += count,
+        let (mut socket, room) = (Reader(&self.socket), &mut self.input[self.filled..]);
+        let read = match &mut self.tls {
+            Some(tls) => tls.decrypt(&mut socket, room),
+            None => socket.read(room),
+        };
+        match read {
+            Ok(count) => self.filled += count,
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(false),
+            Err(error) => return Err(failure(&error, self.is_connected)),
         }
 
         let mut start = 0;
@@ -90,12 +111,21 @@ impl Session {
     }
 }
 
-fn transferred(outcome: io::Result<usize>, is_connected: bool) -> Result<Option<usize>, Error> {
-    match outcome {
-        Ok(count) => Ok(Some(count)),
-        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
-        Err(error) if is_connected => Err(Error::Lost(error.to_string())),
-        Err(error) => Err(Error::Unreachable(error.to_string())),
+/// Reads a socket whose end is an error.
+struct Reader<'a>(&'a Socket);
+
+impl Read for Reader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        Some(self.0.read(buffer)?).filter(|&count| count > 0).ok_or(ErrorKind::UnexpectedEof.into())
+    }
+}
+
+fn failure(error: &io::Error, is_connected: bool) -> Error {
+    match error.kind() {
+        ErrorKind::InvalidData => Error::Tls(error.to_string()),
+        ErrorKind::UnexpectedEof => Error::Lost("Redis closed it".into()),
+        _ if is_connected => Error::Lost(error.to_string()),
+        _ => Error::Unreachable(error.to_string()),
     }
 }
 

@@ -1,5 +1,6 @@
-//! The Redis protocol (RESP2) without a socket: commands, replies and the password file.
+//! The Redis protocol (RESP2) without a socket: commands, replies, and the settings that need parsing.
 
+pub mod address;
 mod command;
 pub mod decode;
 pub mod password;

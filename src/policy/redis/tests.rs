@@ -119,3 +119,24 @@ fn unusable_password_files() {
     assert_eq!(password::parse(b"caf\xe9"), Err(Unusable::Encoding));
     assert_eq!(password::parse(&[b'a'; 4097]), Err(Unusable::TooLong));
 }
+
+#[test]
+fn an_address_has_a_host_unless_it_is_a_unix_socket() {
+    use super::address::host_and_port;
+    assert_eq!(host_and_port(b"redis.example"), Some(("redis.example", None)));
+    assert_eq!(host_and_port(b"10.0.0.1:6380"), Some(("10.0.0.1", Some(6380))));
+    assert_eq!(host_and_port(b"[::1]"), Some(("::1", None)));
+    assert_eq!(host_and_port(b"[::1]:1"), Some(("::1", Some(1))));
+    assert_eq!(host_and_port(b"UNIX:/run/redis:1"), None);
+}
+
+proptest! {
+    #![proptest_config(crate::policy::seeded(256))]
+
+    #[test]
+    fn a_host_and_a_port_read_back(host in "[a-t0-9.-]{1,30}", port: u16) {
+        let address = format!("{host}:{port}");
+        let read = super::address::host_and_port(address.as_bytes());
+        prop_assert_eq!(read, Some((host.as_str(), Some(port))));
+    }
+}
