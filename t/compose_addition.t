@@ -35,7 +35,8 @@ $t->plan(7 * keys(%additions) + 4);
 
 my $origin = Origin->start($t, 8081, sub {
 	my ($name) = $_[0]{path} =~ /(\w+)$/;
-	return ranged($_[0], ['ETag: "1"', 'Content-Type: text/html'], $files{$name});
+	my $type = $_[0]{path} =~ /other-type/ ? 'video/mp4' : 'text/html';
+	return ranged($_[0], ['ETag: "1"', "Content-Type: $type"], $files{$name});
 });
 
 my $locations = join '', map { "location /$_/ { $additions{$_}[0] proxy_pass http://127.0.0.1:8081; }\n" }
@@ -49,7 +50,7 @@ start_nginx($t, <<"EOF");
         %%SLICED%%
         $locations
         location /plain/ { proxy_pass http://127.0.0.1:8081; }
-        location /other-type/ { addition_types text/css; add_after_body /end; proxy_pass http://127.0.0.1:8081; }
+        location /other-type/ { add_after_body /end; proxy_pass http://127.0.0.1:8081; }
         location /stock/ {
             cache_slice off;
             %%STOCK_SLICED%%

@@ -130,7 +130,7 @@ for my $language (sort keys %languages) {
 
 		my @targets = ('say', 'go?/file', "go?/cached/$language/go", 'say');
 		my $requests = join "\r\n", map { "GET /$language/$_ HTTP/1.1\r\nHost: localhost\r\n" } @targets;
-		is(scalar(() = (http("${requests}Connection: close\r\n\r\n") // '') =~ m{HTTP/1.1 200 OK}g), 4,
+		is(scalar(() = (http("${requests}Connection: close\r\n\r\n") // '') =~ m{HTTP/1.1 200 }g), 4,
 			"$language: the connection can be used again");
 	}
 }

@@ -112,7 +112,10 @@ $t->run;
 
 sub outcome {
 	my ($path, $from, $length) = @_;
-	my $reply = fetch($path, headers => [$length ? "Range: bytes=$from-" . ($from + $length - 1) : ()]);
+	return judge(fetch($path, headers => [$length ? "Range: bytes=$from-" . ($from + $length - 1) : ()]), $from, $length);
+}
+sub judge {
+	my ($reply, $from, $length) = @_;
 	return 'failed' unless $reply->{complete};
 	return $reply->{body} eq substr($file, $from // 0, $length // $total) ? 'exact' : 'WRONG';
 }
@@ -121,9 +124,11 @@ sub copies { scalar cache_files($t, qr/^\Q$_[0]\E/, 'd1') }
 for my $quirk (sort keys %usable) {
 	is(outcome($_), 'exact', $_) for map { ("/$quirk/$_", "/uncached/$quirk/$_") } 0, 2;
 }
-for my $path ((map { ("/$_/0", "/$_/2") } sort keys %unusable), map { "/$_/2" } sort keys %later_only) {
-	is(outcome($path), 'failed', $path);
-	is(outcome("/uncached$path"), 'failed', "/uncached$path");
+# These sit through their retries side by side.
+my @faulty = ((map { ("/$_/0", "/$_/2") } sort keys %unusable), map { "/$_/2" } sort keys %later_only);
+my %replies = map { $_ => send_request($_) } map { ($_, "/uncached$_") } @faulty;
+for my $path (@faulty) {
+	is(judge(read_body($replies{$_})), 'failed', $_) for $path, "/uncached$path";
 	$t->write_file('mended' . $path =~ tr{/}{_}r, '');
 	is(outcome($path), 'exact', "$path: no wrong slice was stored");
 }
