@@ -81,9 +81,7 @@ class Nginx:
         environment["GLIBC_TUNABLES"] = "glibc.malloc.tcache_count=0"
         command = where.prepare(config)
         with (self.home / "error.log").open("a") as log:
-            self.process = subprocess.Popen(
-                command, env=environment, pass_fds=inherited, stderr=log, start_new_session=True
-            )
+            self.process = subprocess.Popen(command, env=environment, pass_fds=inherited, stderr=log)
         self.access_log = (self.home / "access.log").open(encoding="latin-1")
         self.unparsed = ""
         self.reading = threading.Lock()
@@ -120,6 +118,6 @@ class Nginx:
 
     def kill(self) -> None:
         self.access_log.close()
-        if self.process.poll() is None:
-            os.killpg(self.process.pid, signal.SIGKILL)
-            self.process.wait()
+        # The master kills a worker that does not leave when it is told to.
+        self.process.terminate()
+        self.process.wait()
