@@ -28,7 +28,8 @@ def gateway(kind: str) -> Feature:
     passes = f"{kind}_param REQUEST_METHOD $request_method; {kind}_param REQUEST_URI $uri$is_args$args;"
     if kind != "scgi":
         passes += f" {kind}_param CONTENT_LENGTH $content_length;"
-    return Feature(kind, 0.12, "upstream", defines=(*defines, ("PASS", f"{passes} {kind}_pass origin;")))
+    # With an upstream block, nginx 1.30 would now and then reuse a FastCGI connection that is closing.
+    return Feature(kind, 0.12, "upstream", defines=(*defines, ("PASS", f"{passes} {kind}_pass @ORIGIN@;")))
 
 
 def main_location(name: str, match: str, target: str, chance: float) -> Feature:

@@ -9,7 +9,7 @@ from collections import defaultdict
 
 import content
 from content import Answer, Question
-from protocols import encode_cgi, read_question
+from protocols import read_question
 from scenario import Fault
 
 # What auth_request and SSI ask for. These neither wait nor fail.
@@ -68,8 +68,8 @@ class Origin:
                 # Cache-Groups is the one header of tags that the module passes on to clients.
                 answer.headers["Cache-Groups"] = f'"{question.file}"'
                 connection.sendall(encode(answer))
-                # Otherwise nginx is left to close it: it might reuse a connection that is just closing.
-                if answer.is_cut or encode is encode_cgi or question.headers.get(":version") == "HTTP/1.0":
+                is_kept = question.headers.get(":version") == "HTTP/1.1" and "connection" not in question.headers
+                if answer.is_cut or not is_kept:
                     return
 
     def answer(self, question: Question) -> Answer | None:
