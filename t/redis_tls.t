@@ -18,14 +18,7 @@ use Test::Nginx;
 my $t = new_test()->plan(29);
 my $dir = $t->testdir;
 
-# NAME.crt and NAME.key. Without -CA among the arguments, it is self-signed and marked as a CA.
-sub issue {
-	my ($name, $arguments, $prefix) = @_;
-	system("cd $dir && " . ($prefix // q{}) . q{ } . need('openssl') . ' req -x509 -nodes -newkey ec'
-		. " -pkeyopt ec_paramgen_curve:P-256 -subj /CN=$name -keyout $name.key -out $name.crt"
-		. " $arguments 2>/dev/null") == 0 or die "cannot make $name.crt\n";
-	return;
-}
+sub issue { my @arguments = @_; return RedisServer::issue($t, @arguments) }
 
 my $names = '-addext subjectAltName=DNS:localhost,DNS:redis.example';
 my $leaf = '-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE';
@@ -36,9 +29,8 @@ issue('numeric', "$leaf -addext subjectAltName=IP:127.0.0.1");
 issue('self', $names);
 issue('expired', "$names -days 1", "LD_PRELOAD=$faketime FAKETIME=-3d");
 
-my $redis = RedisServer->start($t, 8379, password => 'secret', arguments => ['--tls-port', port(8380),
-	'--tls-cert-file', "$dir/server.crt", '--tls-key-file', "$dir/server.key",
-	'--tls-ca-cert-file', "$dir/ca.crt", qw(--tls-auth-clients no)]);
+my $redis = RedisServer->start($t, 8379, password => 'secret',
+	arguments => [RedisServer::tls($t, 8380, 'server'), '--tls-ca-cert-file', "$dir/ca.crt"]);
 fill($redis, 'set', 1000);
 fill($redis, 'large', 2, 3_000_000);
 $t->write_file('password', 'secret');

@@ -7,8 +7,8 @@ package RedisServer;
 #   $redis->stop; $redis->restart;                 # the data survives; stop(forget => 1) loses it
 #   $redis->pause; $redis->resume;                 # connections stay open and unanswered
 #
-# Options of start: password, and arguments (a list for redis-server). It also listens on the unix
-# socket $redis->path.
+# Options of start: host (127.0.0.1), password, and arguments (a list for redis-server). It also
+# listens on the unix socket $redis->path.
 
 use strict;
 use warnings;
@@ -21,11 +21,29 @@ use Test::Nginx;
 
 sub start {
 	my ($class, $t, $number, %option) = @_;
-	my $dir = $t->testdir . "/redis-$number";
+	my $dir = $t->testdir . "/redis-$number" . ($option{host} // '');
+	$option{host} //= '127.0.0.1';
 	mkdir $dir or die "cannot make $dir: $!\n";
 	# Holding the test keeps its folder until Redis has gone.
 	my $self = bless { %option, t => $t, dir => $dir, port => port($number), owner => $$ }, $class;
 	return $self->restart;
+}
+
+# Makes NAME.crt and NAME.key with more arguments for "openssl req", and variables in its
+# environment. Without -CA, the certificate is self-signed and marked as a CA.
+sub issue {
+	my ($t, $name, $arguments, $environment) = @_;
+	system(join ' ', 'cd', $t->testdir, '&&', $environment // (), need('openssl'),
+		"req -x509 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=$name",
+		"-keyout $name.key -out $name.crt $arguments 2>/dev/null") == 0 or die "no $name.crt\n";
+}
+
+# The arguments that make a server speak TLS on a further port, with a certificate from `issue`.
+sub tls {
+	my ($t, $number, $name) = @_;
+	my $path = $t->testdir . "/$name";
+	return ('--tls-port', port($number), '--tls-cert-file', "$path.crt", '--tls-key-file', "$path.key",
+		qw(--tls-auth-clients no));
 }
 
 sub path { "$_[0]{dir}/socket" }
@@ -34,7 +52,7 @@ sub path { "$_[0]{dir}/socket" }
 sub restart {
 	my ($self, %option) = @_;
 	$self->stop(%option);
-	my @command = (need('redis-server'), '--bind', '127.0.0.1', '--port', $self->{port},
+	my @command = (need('redis-server'), '--bind', $self->{host}, '--port', $self->{port},
 		'--unixsocket', $self->path, '--unixsocketperm', 777, '--dir', $self->{dir},
 		'--logfile', 'redis.log', '--save', '', '--rdbcompression', 'no',
 		defined $self->{password} ? ('--requirepass', $self->{password}) : (),
@@ -82,7 +100,7 @@ sub pipeline {
 	my ($self, @commands) = @_;
 	my $socket = delete $self->{socket};
 	my @login = !$socket && defined $self->{password} ? ['AUTH', $self->{password}] : ();
-	$socket //= IO::Socket::INET->new("127.0.0.1:$self->{port}") // die "no Redis: $!\n";
+	$socket //= IO::Socket::INET->new("$self->{host}:$self->{port}") // die "no Redis: $!\n";
 
 	local $SIG{PIPE} = 'IGNORE';
 	print $socket join '', map { '*' . @$_ . "\r\n", map { '$' . length($_) . "\r\n$_\r\n" } @$_ }

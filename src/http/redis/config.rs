@@ -3,16 +3,17 @@
 use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 
 use super::RedisServer;
+use super::addresses::Addresses;
 use super::tls::TlsSettings;
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::parameters;
-use crate::nginx::event::socket::Address;
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::redis::{Commands, address, password};
 
@@ -21,7 +22,7 @@ const PARAMETERS: [&str; 7] =
     ["user=", "password_file=", "db=", "timeout=", "tls", "tls_ca=", "tls_name="];
 
 pub struct Settings {
-    pub addresses: Vec<Address>,
+    pub addresses: Addresses,
     /// `AUTH` and `SELECT`, where they are needed. A new connection sends them first.
     pub login: Commands,
     pub timeout: Duration,
@@ -51,7 +52,10 @@ impl Settings {
             // Not quoted, since a URL may hold a password.
             return Err("a Redis address is not a URL, use host:port or unix:path".into());
         }
-        let addresses = conf.addresses(args[1], Some(DEFAULT_PORT))?;
+        let name = address::host_and_port(args[1].0)
+            .filter(|(host, _)| host.parse::<IpAddr>().is_err())
+            .map(|(host, port)| (host.into(), port.unwrap_or(DEFAULT_PORT)));
+        let addresses = Addresses::new(name, conf.addresses(args[1], Some(DEFAULT_PORT))?);
 
         let mut login = Commands::default();
         match (user, password_file.map(|path| read_password(conf, path)).transpose()?) {

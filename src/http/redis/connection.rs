@@ -13,16 +13,17 @@ use bytes::BytesMut;
 
 use super::receiver::Collector;
 use super::session::Session;
-use super::{Commands, Error, Receiver, RedisServer, Reply};
+use super::{Commands, Error, LOG_INTERVAL, Receiver, RedisServer, Reply};
+use crate::nginx::core::clock;
 use crate::nginx::core::panic::guard;
-use crate::nginx::event::socket::{Socket, Transport};
+use crate::nginx::event::socket::{Address, Socket, Transport};
 use crate::nginx::event::timer::Timer;
 use crate::nginx::{Log, debug};
-use crate::policy::redis::decode::Malformed;
+use crate::policy::redis::deadline::Deadline;
+use crate::policy::redis::decode::{Malformed, Token};
 
 /// After this many reads the connection yields to the rest of the event loop.
 const READS_PER_TURN: usize = 4;
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Dropping a connection closes it, and callbacks that are still due never run.
 pub struct Connection(Rc<Inner>);
@@ -36,6 +37,7 @@ struct Inner {
     blocks_for: Option<Duration>,
     /// Sends what an iteration of the event loop has queued, in one write.
     flush: Timer,
+    /// Fires when the `Deadline` wants a sample.
     timeout: Timer,
     state: RefCell<State>,
 }
@@ -43,6 +45,11 @@ struct Inner {
 #[derive(Default)]
 struct State {
     session: Option<Session>,
+    /// The address of the session, or of the last attempt at one.
+    address: Option<Address>,
+    /// Whether the session has reached a replica, as after a failover. It ends once it is idle.
+    is_read_only: bool,
+    deadline: Deadline,
     unsent: BytesMut,
     batches: VecDeque<Batch>,
     /// How many of the server's addresses have been tried in vain for the batches now waiting.
@@ -50,6 +57,8 @@ struct State {
 }
 
 struct Batch {
+    /// The length of its commands in bytes.
+    length: usize,
     replies_due: usize,
     receiver: Box<dyn Receiver>,
 }
@@ -94,13 +103,16 @@ impl Connection {
             self.0.server.name
         );
         let mut state = self.0.state.borrow_mut();
-        if state.batches.is_empty() {
-            state.session.take_if(|session| !session.socket.is_open());
-            state.session.iter().for_each(|session| session.socket.set_idle(false));
-            self.0.restart_timeout();
-        }
+        let (length, replies_due) = (commands.wire().len(), commands.len());
         state.unsent.extend_from_slice(commands.wire());
-        state.batches.push_back(Batch { replies_due: commands.len(), receiver });
+        state.batches.push_back(Batch { length, replies_due, receiver });
+        if state.batches.len() == 1 {
+            let addresses = &self.0.server.settings().addresses;
+            let has_moved = state.address.is_some_and(|address| !addresses.include(address));
+            state.session.take_if(|session| has_moved || !session.socket.is_open());
+            state.session.iter().for_each(|session| session.socket.set_idle(false));
+            self.0.restart_timeout(&mut state);
+        }
         self.0.flush.post();
     }
 
@@ -118,25 +130,44 @@ impl Handle {
     }
 }
 
-fn run_callback(inner: &Weak<Inner>, is_overdue: bool) -> impl Fn() + 'static {
+/// Before Redis 7, a script's error has the code in its middle.
+fn is_from_replica(error: &[u8]) -> bool {
+    memchr::memmem::find(error, b"READONLY ").is_some()
+}
+
+fn run_callback(inner: &Weak<Inner>, is_timer: bool) -> impl Fn() + 'static {
     let inner = inner.clone();
-    move || _ = inner.upgrade().map(|inner| inner.run(is_overdue))
+    move || _ = inner.upgrade().map(|inner| inner.run(is_timer))
 }
 
 impl Inner {
-    fn restart_timeout(&self) {
-        self.timeout.start(self.server.timeout() + self.blocks_for.unwrap_or_default());
+    fn restart_timeout(&self, state: &mut State) {
+        let timeout = self.server.timeout() + self.blocks_for.unwrap_or_default();
+        let now = clock::monotonic_millis();
+        state.deadline =
+            Deadline::new(now, timeout, state.batches.front().map_or(0, |it| it.length));
+        self.timeout.start(state.deadline.next_sample(now).unwrap_or_default());
     }
 
-    fn run(self: Rc<Self>, is_overdue: bool) {
+    /// Sees how much of the oldest batch has been delivered, and whether its time is up.
+    fn check_timeout(&self, state: &mut State) -> Result<(), Error> {
+        let backlog = state.unsent.len() + state.session.as_ref().map_or(0, Session::in_transit);
+        let later_batches = state.batches.iter().skip(1).map(|batch| batch.length).sum();
+        let now = clock::monotonic_millis();
+        state.deadline.sample(now, backlog.saturating_sub(later_batches));
+        self.timeout.start(state.deadline.next_sample(now).ok_or(Error::TimedOut)?);
+        Ok(())
+    }
+
+    fn run(self: Rc<Self>, is_timer: bool) {
         let (mut answered, mut failed) = (Vec::new(), VecDeque::new());
         let mut state = self.state.borrow_mut();
         // After a panic the place in the stream is unknown, so the connection must go.
         let outcome = guard(Err(Malformed::Syntax.into()), || {
             // A worker that was held up may find its timer due and the answer waiting.
             match self.exchange(&mut state, &mut answered)? {
-                true => self.restart_timeout(),
-                false if is_overdue => return Err(Error::TimedOut),
+                true => self.restart_timeout(&mut state),
+                false if is_timer => self.check_timeout(&mut state)?,
                 false => {}
             }
             Ok(())
@@ -149,6 +180,10 @@ impl Inner {
         if state.batches.is_empty() {
             state.refusals = 0;
             self.timeout.cancel();
+            if std::mem::take(&mut state.is_read_only) {
+                state.session = None;
+                self.server.settings().addresses.resolve_again();
+            }
             state.session.iter().for_each(|session| session.socket.set_idle(true));
         }
         drop(state);
@@ -168,16 +203,19 @@ impl Inner {
         state: &mut State,
         answered: &mut Vec<Batch>,
     ) -> Result<bool, Error> {
-        let State { session, unsent, batches, .. } = state;
+        let State { session, address, is_read_only, unsent, batches, .. } = state;
         let session = match session {
             Some(session) => session,
             None if batches.is_empty() => return Ok(false),
-            None => session.insert(self.connect()?),
+            None => session.insert(
+                self.connect(address.insert(self.server.settings().addresses.preferred()))?,
+            ),
         };
         for reads in 0..READS_PER_TURN {
             session.write(unsent)?;
             let has_read = session.read(|token, ends_reply| {
                 let batch = batches.front_mut().ok_or(Malformed::Syntax)?;
+                *is_read_only |= matches!(token, Token::Error(text) if is_from_replica(text));
                 batch.receiver.token(token);
                 batch.replies_due -= usize::from(ends_reply);
                 if batch.replies_due == 0 {
@@ -193,9 +231,8 @@ impl Inner {
         Ok(true)
     }
 
-    fn connect(self: &Rc<Self>) -> Result<Session, Error> {
+    fn connect(self: &Rc<Self>, address: &Address) -> Result<Session, Error> {
         let settings = self.server.settings();
-        let address = &settings.addresses[self.server.address.get()];
         debug!(Log::main(), "connecting to Redis \"{}\" at {address}", self.server.name);
         Socket::connect(address, Transport::Stream, run_callback(&Rc::downgrade(self), false))
             .and_then(|socket| Session::new(socket, settings))
@@ -205,17 +242,17 @@ impl Inner {
     /// Closes the socket, and returns the batches that must hear of it.
     fn fail(&self, state: &mut State, error: &Error) -> VecDeque<Batch> {
         let was_connected = state.session.take().is_some_and(|session| session.is_connected);
-        if state.batches.is_empty() {
-            return VecDeque::new();
-        }
+        let Some(address) = state.address.filter(|_| !state.batches.is_empty()) else {
+            return std::mem::take(&mut state.batches);
+        };
         let (server, addresses) = (self.server, &self.server.settings().addresses);
-        let address = addresses[server.address.get()];
         debug!(Log::main(), "Redis \"{}\" at {address} failed: {error}", server.name);
+        addresses.resolve_again();
         if !was_connected {
-            server.address.set((server.address.get() + 1) % addresses.len());
+            addresses.demote(address);
             state.refusals += 1;
-            if state.refusals < addresses.len() {
-                self.restart_timeout();
+            if state.refusals < addresses.count() {
+                self.restart_timeout(state);
                 self.flush.post_next();
                 return VecDeque::new();
             }

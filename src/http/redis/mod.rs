@@ -5,6 +5,7 @@
 //! own. A `connection` queues commands and outlives failures; a `session` is one socket's worth of
 //! it.
 
+mod addresses;
 mod config;
 mod connection;
 mod error;
@@ -12,7 +13,7 @@ mod receiver;
 mod session;
 mod tls;
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -31,6 +32,8 @@ pub use crate::policy::redis::{Commands, Reply};
 const POOL_SIZE: usize = 4;
 /// A pooled connection takes this many batches before the next is used.
 const PIPELINE_DEPTH: usize = 32;
+/// A worker logs a recurring failure once in this time.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 pub struct Redis;
 
@@ -62,8 +65,6 @@ pub struct RedisServer {
     settings: OnceCell<Settings>,
     pool: RefCell<Vec<Rc<Connection>>>,
     opened: RefCell<Vec<connection::Handle>>,
-    /// Which of the server's addresses to try first.
-    address: Cell<usize>,
     /// Limits the logging of failures. It is reset when the server answers again.
     failure_log: Throttle,
 }
@@ -81,7 +82,6 @@ impl RedisServer {
             settings: OnceCell::new(),
             pool: RefCell::default(),
             opened: RefCell::default(),
-            address: Cell::new(0),
             failure_log: Throttle::default(),
         })?;
         conf.main::<Redis>().0.push(server);

@@ -46,6 +46,11 @@ impl Session {
         self.login_replies == 0
     }
 
+    /// The bytes that `write` has taken and the server's kernel has not yet acknowledged.
+    pub fn in_transit(&self) -> usize {
+        self.socket.unacknowledged() + self.tls.as_ref().map_or(0, |tls| tls.output.len())
+    }
+
     /// Sends what the socket takes, and removes it from `commands`.
     pub fn write(&mut self, commands: &mut BytesMut) -> Result<(), Error> {
         let plain = if self.is_logged_in() { commands } else { &mut self.login };

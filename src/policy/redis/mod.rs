@@ -1,7 +1,8 @@
-//! The Redis protocol (RESP2) without a socket: commands, replies, and the settings that need parsing.
+//! The Redis protocol (RESP2) without a socket: commands, replies, timeouts and settings.
 
 pub mod address;
 mod command;
+pub mod deadline;
 pub mod decode;
 pub mod password;
 mod reply;

@@ -140,3 +140,23 @@ proptest! {
         prop_assert_eq!(read, Some((host.as_str(), Some(port))));
     }
 }
+
+/// When a timeout of 800 ms gives up on a batch, given its undelivered bytes at each time.
+fn gives_up_at(undelivered: impl Fn(u64) -> usize) -> u64 {
+    let timeout = std::time::Duration::from_millis(800);
+    let (mut deadline, mut now) = (super::deadline::Deadline::new(0, timeout, undelivered(0)), 0);
+    while let Some(wait) = deadline.next_sample(now).filter(|_| now < 100_000) {
+        now += wait.as_millis() as u64;
+        deadline.sample(now, undelivered(now));
+    }
+    now
+}
+
+#[test]
+fn the_timeout_runs_from_the_last_delivery() {
+    assert_eq!(gives_up_at(|now| if now == 0 { 100 } else { 0 }), 800, "delivered at once");
+    assert_eq!(gives_up_at(|_| 100), 800, "never delivered");
+    assert_eq!(gives_up_at(|now| 5000usize.saturating_sub(now as usize)), 5700, "slowly");
+    assert_eq!(gives_up_at(|now| 5000 - now.min(2000) as usize), 2700, "stalled on the way");
+    assert_eq!(gives_up_at(|now| 100 + now as usize % 300), 800, "only the least counts");
+}

@@ -2,6 +2,7 @@
 
 use std::ffi::CStr;
 use std::fmt::{self, Display};
+use std::net::SocketAddr;
 
 use nginx_sys::*;
 use rustix::net::{AddressFamily, SocketAddrAny};
@@ -52,6 +53,20 @@ impl Address {
             unsafe { ngx_inet_set_port(&raw mut self.storage.sockaddr, port) };
             self
         })
+    }
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        let address = SocketAddrAny::from(address);
+        // SAFETY: the pointer and the length describe one address.
+        unsafe { Self::from_raw(address.as_ptr().cast(), address.addr_len()) }
+    }
+}
+
+impl PartialEq for Address {
+    fn eq(&self, other: &Self) -> bool {
+        self.to_system() == other.to_system()
     }
 }
 

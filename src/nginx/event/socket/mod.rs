@@ -72,6 +72,21 @@ impl Socket {
         self.transfer(|c| c.write, |fd| net::send(fd, bytes, SendFlags::NOSIGNAL))
     }
 
+    /// `SIOCOUTQ`: how many written bytes the peer has not yet acknowledged.
+    pub fn unacknowledged(&self) -> usize {
+        let mut count: libc::c_int = 0;
+        if let Some(fd) = self.descriptor() {
+            // SAFETY: the call writes one integer, or nothing if it fails.
+            unsafe { libc::ioctl(fd.as_raw_fd(), libc::TIOCOUTQ, &raw mut count) };
+        }
+        count.try_into().unwrap_or(0)
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        // SAFETY: a connection that is not null is ours, and its descriptor is open.
+        unsafe { self.0.connection.get().as_ref().map(|c| BorrowedFd::borrow_raw(c.fd)) }
+    }
+
     /// An exiting worker closes an idle socket, at once if it is exiting already. `read` and
     /// `write` then fail with `ConnectionAborted`, as they do after `worker_shutdown_timeout`.
     pub fn set_idle(&self, idle: bool) {
@@ -94,16 +109,14 @@ impl Socket {
         mut call: impl FnMut(BorrowedFd) -> rustix::io::Result<usize>,
     ) -> io::Result<usize> {
         let c = self.0.connection.get();
-        // SAFETY: a connection that is not null is ours, and its descriptor is open.
-        let open = unsafe { c.as_ref().map(|c| (BorrowedFd::borrow_raw(c.fd), event(c))) };
-        let Some((fd, event)) = open else {
+        let Some(fd) = self.descriptor() else {
             return Err(io::Error::new(ErrorKind::ConnectionAborted, "the worker is exiting"));
         };
         let outcome = rustix::io::retry_on_intr(|| call(fd));
         if outcome == Err(Errno::AGAIN) {
             // SAFETY: the connection and its event are ours.
             unsafe {
-                bits::event::set_ready(event, 0);
+                bits::event::set_ready(event(&*c), 0);
                 watch(c)?;
             }
         }
