@@ -37,6 +37,47 @@ pub fn length_mark(file_length: u64) -> u16 {
     (file_length % 65_535) as u16 + 1
 }
 
+/// What the module records of an entry beside nginx's own header fields. An entry that nginx stored
+/// alone has none of it, and is as good as any other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Marks {
+    /// The Unix time, in milliseconds, at which the response's `Age` was zero.
+    pub age_zero: Option<u64>,
+    /// The BLAKE3 hash of the file after its fixed header.
+    pub checksum: Option<[u8; 32]>,
+}
+
+impl Marks {
+    pub const LENGTH: usize = 48;
+    /// The last byte is the format's version. A field that is all zeros is absent.
+    const MAGIC: [u8; 8] = *b"cdmarks\x01";
+
+    pub fn encode(self) -> [u8; Self::LENGTH] {
+        let mut bytes = [0; Self::LENGTH];
+        bytes[..8].copy_from_slice(&Self::MAGIC);
+        bytes[8..16].copy_from_slice(&self.age_zero.unwrap_or(0).to_le_bytes());
+        bytes[16..].copy_from_slice(&self.checksum.unwrap_or_default());
+        bytes
+    }
+
+    #[inline]
+    pub fn decode(bytes: &[u8; Self::LENGTH]) -> Self {
+        let Some(fields) = bytes.strip_prefix(&Self::MAGIC) else { return Self::default() };
+        Self {
+            age_zero: fields.first_chunk().map(|&it| u64::from_le_bytes(it)).filter(|&it| it != 0),
+            checksum: fields.last_chunk().copied().filter(|it| *it != [0; 32]),
+        }
+    }
+
+    /// These marks, with the fields that they lack taken from the earlier ones.
+    pub fn over(self, earlier: Self) -> Self {
+        Self {
+            age_zero: self.age_zero.or(earlier.age_zero),
+            checksum: self.checksum.or(earlier.checksum),
+        }
+    }
+}
+
 /// What nginx has found in the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Found {
@@ -93,6 +134,20 @@ mod tests {
         assert_eq!(PurgeSeq::from_date(1_797_000_000_000_123).to_date(), 1_797_000_000_000_123);
         assert_eq!((PurgeSeq::from_date(-1), PurgeSeq(99).to_date()), (PurgeSeq(0), 0));
         assert_eq!([0, 65_534, 65_535, 70_000].map(length_mark), [1, 65_535, 1, 4466]);
+    }
+
+    #[test]
+    fn marks_keep_their_format_and_unknown_ones_are_absent() {
+        let marks = Marks { age_zero: Some(0x0102), checksum: Some([7; 32]) };
+        let bytes = marks.encode();
+        assert_eq!(bytes[..17], *b"cdmarks\x01\x02\x01\0\0\0\0\0\0\x07");
+        assert_eq!(Marks::decode(&bytes), marks);
+        assert_eq!(Marks::decode(&Marks::default().encode()), Marks::default());
+        assert_eq!(Marks::decode(&[0; Marks::LENGTH]), Marks::default());
+        assert_eq!(
+            Marks::decode(&bytes.map(|byte| if byte == 1 { 2 } else { byte })),
+            Marks::default()
+        );
     }
 
     #[test]

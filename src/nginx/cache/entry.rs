@@ -130,8 +130,20 @@ impl<'r> Entry<'r> {
         }
     }
 
-    /// The response's header as it stands in the file that has been read.
-    pub(super) fn raw_header(self) -> &'r [u8] {
+    #[inline]
+    pub(super) fn request(self) -> &'r Request {
+        self.0
+    }
+
+    /// The hashed key, or the variant's once nginx has turned to one.
+    #[inline]
+    pub fn hashed_key(self) -> [u8; 16] {
+        self.fields().key
+    }
+
+    /// The file that has been read, up to its body. Empty if none has been.
+    #[inline]
+    pub fn head(self) -> &'r [u8] {
         let cache = self.fields();
         // SAFETY: the buffer is in the request's pool, and holds what was read up to `last`.
         let read = unsafe {
@@ -140,7 +152,28 @@ impl<'r> Entry<'r> {
                 .as_ref()
                 .map(|it| std::slice::from_raw_parts(it.start, it.last.addr() - it.start.addr()))
         };
-        read.and_then(|read| read.get(cache.header_start..cache.body_start)).unwrap_or_default()
+        read.and_then(|read| read.get(..cache.body_start)).unwrap_or_default()
+    }
+
+    /// The response's header as it stands in the file that has been read.
+    pub(super) fn raw_header(self) -> &'r [u8] {
+        self.head().get(self.fields().header_start..).unwrap_or_default()
+    }
+
+    /// Whether the entry is being served from a file that is still being written.
+    #[inline]
+    pub fn is_growing(self) -> bool {
+        self.fields().length == -1
+    }
+
+    /// Has `Cache-Status` say that the request waited for another one's fetch. nginx reads the field
+    /// only under `proxy_cache_lock`.
+    pub fn mark_collapsed(self) {
+        // SAFETY: plain fields of the entry.
+        unsafe {
+            bits::cache::set_lock(self.1, 0);
+            (*self.1).wait_time = 1;
+        }
     }
 
     /// Whether nginx is waiting for the cache lock, or for a thread to read the file.
@@ -287,6 +320,7 @@ impl<'r> Entry<'r> {
             (cache.updating_sec, cache.error_sec) = (stored.updating_sec, stored.error_sec);
             ngx_http_file_cache_update_header(self.0.raw());
         }
+        self.rewrite_marks(self.marks());
     }
 
     /// Gives up the entry of a stopped attempt: its lock, its place in the zone and its open file.

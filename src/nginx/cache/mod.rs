@@ -3,11 +3,14 @@
 pub mod dry_run;
 mod entry;
 pub mod file;
+pub mod head;
 mod lock;
 pub mod lookup;
+pub mod marks;
 mod outcome;
 mod zone;
 
 pub use self::entry::{CacheStatus, Entry};
+pub use self::head::CheckedHead;
 pub use self::outcome::CacheOutcome;
 pub use self::zone::Zone;

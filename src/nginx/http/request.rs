@@ -181,8 +181,12 @@ impl Request {
 
     /// The newest value of this type that `keep` attached. Slower than `state`.
     pub fn kept<T: 'static>(&self) -> Option<&T> {
-        let mut values = self.pool().values::<Kept<T>>();
-        values.find(|it| it.owner == self.raw()).map(|it| &it.value)
+        self.all_kept().next()
+    }
+
+    pub(in crate::nginx) fn all_kept<T: 'static>(&self) -> impl Iterator<Item = &T> {
+        let values = self.pool().values::<Kept<T>>();
+        values.filter(|it| it.owner == self.raw()).map(|it| &it.value)
     }
 
     /// `$host`, where the client named one.

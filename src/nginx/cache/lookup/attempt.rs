@@ -7,13 +7,16 @@ use nginx_sys::*;
 
 use super::callbacks;
 use super::config::Lookups;
-use super::hooks::Verdict;
+use super::hooks::{Opening, Verdict};
 use super::state::{Lookup, Stage};
 use crate::nginx::cache::lock;
 use crate::nginx::core::panic::guard;
+use crate::nginx::event::timer::Timer;
 use crate::nginx::http::filter::NextHeader;
 use crate::nginx::http::subrequest;
+use crate::nginx::http::writer::{self, Progress, Source};
 use crate::nginx::{Failed, Request, Result, Status, StatusExt, bits, debug};
+use std::rc::Rc;
 
 /// After this many entries that would not go away, the cache is bypassed and overwritten.
 const MAX_DISCARDS: u16 = 3;
@@ -130,9 +133,61 @@ impl Lookup {
         Ok(code)
     }
 
+    /// Starts the upstream that the handler has set up, and whose share of `r->main->count` is ours.
     fn start(&self, request: &Request) {
         self.suppress_error_page(request, Stage::Looking);
+        if !self.location.openers.iter().any(|hooks| hooks.wants_entry(request)) {
+            return self.step(request, ngx_http_upstream_init);
+        }
+        match self.prepare_entry(request) {
+            Ok(Some(_)) => self.run_openers(request, 0),
+            Ok(None) => self.step(request, ngx_http_upstream_init),
+            Err(Failed) => self.finish(request, Err(Failed)),
+        }
+    }
+
+    /// Shows the prepared entry to the hooks from this index on, and to nginx if they all pass.
+    #[inline]
+    fn run_openers(&self, request: &Request, from: usize) {
+        let Some(entry) = request.cache_entry() else { return self.finish(request, Err(Failed)) };
+        for (index, &hooks) in self.location.openers.iter().enumerate().skip(from) {
+            let opening =
+                if hooks.wants_entry(request) { hooks.on_open(request, entry) } else { continue };
+            let outcome = match opening {
+                Ok(Opening::Proceed | Opening::Stop(Verdict::Proceed)) => continue,
+                Ok(Opening::Wait) => {
+                    self.current.waiting.set(Some(index));
+                    return request.notice_client_leaving();
+                }
+                Ok(Opening::Serve(offer)) => {
+                    self.current.served_by.set(Some(hooks));
+                    self.serve(request, entry, offer)
+                }
+                Ok(Opening::Stop(verdict)) => {
+                    self.stop(request, verdict, false);
+                    Ok(None)
+                }
+                Err(Failed) => Err(Failed),
+            };
+            return self.finish(request, outcome);
+        }
         self.step(request, ngx_http_upstream_init);
+    }
+
+    /// Gives back the upstream's share of the count: with a code, or for `None` by way of `redo`.
+    #[inline]
+    fn finish(&self, request: &Request, outcome: Result<Option<Status>>) {
+        let is_stopped = matches!(self.stage.get(), Stage::Stopped { .. });
+        let code = match outcome {
+            Ok(Some(code)) => code,
+            _ if is_stopped && post_redo(request).is_ok() => return,
+            _ => {
+                self.open(request);
+                Status::INTERNAL_ERROR
+            }
+        };
+        // SAFETY: the caller holds another share, so the request outlasts this.
+        unsafe { ngx_http_finalize_request(request.raw(), code.0) };
     }
 
     /// Lets nginx take the lookup further. The caller holds a reference to the request.
@@ -153,7 +208,7 @@ impl Lookup {
         }
     }
 
-    /// Closes the stopped attempt and puts the request back as it was.
+    /// Closes the stopped attempt and puts the request back as it was, but for its entry.
     fn rewind(&self, request: &Request) {
         let r = request.raw();
         // SAFETY: a stopped attempt has an upstream, whose cleanup lowers `r->main->count`.
@@ -164,7 +219,8 @@ impl Lookup {
             }
             (*r).write_event_handler = Some(ngx_http_request_empty_handler);
         }
-        request.cache_entry().inspect(|entry| entry.release());
+        self.location.hooks.iter().for_each(|hooks| hooks.on_stop(request, self.verdict.get()));
+        self.current.reset();
         self.snapshot.restore();
         self.open(request);
         #[cfg(feature = "redo-every-lookup")]
@@ -173,9 +229,18 @@ impl Lookup {
 
     fn redo(&self, request: &Request) -> Result<Status> {
         self.rewind(request);
+        if self.verdict.get() == Verdict::ServeStale && !self.current.has_asked_origin.get() {
+            match self.serve_stale(request)? {
+                Some(code) => return Ok(code),
+                None => self.rewind(request),
+            }
+        }
+        request.cache_entry().inspect(|entry| entry.release());
         match self.verdict.get() {
             Verdict::Fail(status) => return Ok(Status::http(status)),
-            Verdict::Proceed | Verdict::Abort => return Ok(Status::NGX_ERROR),
+            Verdict::Proceed | Verdict::ServeStale | Verdict::Abort => {
+                return Ok(Status::NGX_ERROR);
+            }
             Verdict::Retry(reason) | Verdict::Refetch(reason) => {
                 debug!(request.log(), "lookup redone: {reason}");
             }
@@ -243,8 +308,7 @@ fn discard_response(lookup: &Lookup, request: &Request) -> Option<Status> {
         Stage::Stopped { .. } | Stage::Open => {}
     }
     let Stage::Stopped { is_cached } = lookup.stage.get() else { return None };
-    // SAFETY: the request is alive.
-    if !Status(unsafe { ngx_http_post_request(r, null_mut()) }).is_ok() {
+    if post_redo(request).is_err() {
         lookup.open(request);
         return Some(Status::NGX_ERROR);
     }
@@ -253,12 +317,42 @@ fn discard_response(lookup: &Lookup, request: &Request) -> Option<Status> {
     if !is_cached {
         request.hold();
     }
-    // SAFETY: plain fields of a live request.
-    unsafe {
-        bits::request::set_header_only(r, 1);
-        (*r).write_event_handler = Some(redo);
-    }
+    // SAFETY: a plain field of a live request.
+    unsafe { bits::request::set_header_only(r, 1) };
     Some(Status::NGX_DONE)
+}
+
+fn post_redo(request: &Request) -> Result {
+    // SAFETY: the request is alive.
+    unsafe {
+        Status(ngx_http_post_request(request.raw(), null_mut())).ok()?;
+        (*request.raw()).write_event_handler = Some(redo);
+    }
+    Ok(())
+}
+
+/// Goes on with a lookup whose `on_open` has been waiting.
+struct Waker;
+
+impl Source for Waker {
+    fn write(&self, request: &Request) -> Result<Progress> {
+        if let Some(lookup) = request.state::<Lookups>()
+            && let Some(index) = lookup.current.waiting.take()
+        {
+            request.ignore_client_input();
+            lookup.run_openers(request, index);
+        }
+        Ok(Progress::NotOurs)
+    }
+}
+
+impl Request {
+    /// The timer that ends an `Opening::Wait`. It does nothing once the request has ended.
+    pub fn lookup_waker(&self) -> Result<Rc<Timer>> {
+        let waker = &self.state::<Lookups>().ok_or(Failed)?.waker;
+        let timer = waker.get().cloned().map_or_else(|| writer::start(self, Rc::new(Waker)), Ok)?;
+        Ok(Rc::clone(waker.get_or_init(|| timer)))
+    }
 }
 
 /// Runs `body` on the request's lookup and finalizes the request with the result.

@@ -61,6 +61,7 @@ fn start(lookup: &Lookup, request: &Request) -> Result<Status> {
         };
         if is_cacheable {
             CacheWrite::of(lookup, request).ok_or(Failed)?.begin();
+            lookup.location.hooks.iter().for_each(|hooks| hooks.on_store(request));
         }
     }
     Ok(Status::NGX_OK)
@@ -103,6 +104,7 @@ unsafe fn receive(
             links.map(|it| (*it.buf).last.offset_from_unsigned((*it.buf).pos) as u64).sum()
         };
         CacheWrite::of(lookup, request).ok_or(Failed)?.receive(added);
+        lookup.location.hooks.iter().for_each(|hooks| hooks.on_store(request));
     }
     Ok(code)
 }

@@ -26,8 +26,6 @@ pub(super) unsafe fn install(lookup: &Lookup, request: &Request, bypass: bool) -
     let (upstream, current) = (unsafe { &mut *request.fields().upstream }, &lookup.current);
     current.create_key.set(upstream.create_key.replace(create_key));
     current.create_request.set(upstream.create_request.replace(create_request));
-    current.is_storing.set(false);
-    current.body_rules.reset();
 
     if bypass {
         let pool = request.pool();
@@ -98,8 +96,13 @@ unsafe extern "C" fn finalize_request(r: *mut ngx_http_request_t, code: ngx_int_
 impl Lookup {
     #[inline]
     fn create_key(&self, request: &Request) -> Result<Status> {
-        call(&self.current.create_key, request).ok()?;
         let entry = request.cache_entry().ok_or(Failed)?;
+        if let Some(keys) = self.current.prepared_key.take() {
+            // SAFETY: a plain field of the new entry.
+            unsafe { (*entry.raw()).keys = keys };
+            return Ok(Status::NGX_OK);
+        }
+        call(&self.current.create_key, request).ok()?;
         self.apply(request, self.run_hooks(|hooks| hooks.on_key(request, entry)))
     }
 
@@ -176,12 +179,15 @@ impl Lookup {
         if self.stage.get() != Stage::Open {
             return;
         }
+        if let (Some(CacheStatus::Revalidated), Some(entry)) =
+            (request.cache_status(), request.cache_entry())
+        {
+            self.fetch_seqs.get().inspect(|seqs| entry.redate_after_304(seqs.stored));
+            entry.rewrite_marks(self.current.marks.get().over(entry.marks()));
+        }
         let stored = CacheWrite::of(self, request).map_or(0, |write| write.finish(code));
         self.location.hooks.iter().for_each(|hooks| hooks.on_finalize(request, code, stored));
         if let (Some(seqs), Some(entry)) = (self.fetch_seqs.get(), request.cache_entry()) {
-            if request.cache_status() == Some(CacheStatus::Revalidated) {
-                entry.redate_after_304(seqs.stored);
-            }
             entry.date_cached_error(code, seqs.stored);
         }
     }

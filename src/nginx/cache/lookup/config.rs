@@ -16,6 +16,8 @@ pub struct Lookups;
 pub enum Needs {
     /// `proxy_pass` or one of its kin, with a cache.
     Cache,
+    /// The same, for hooks that have `on_open`.
+    Opening,
     /// `proxy_pass` or one of its kin.
     StockUpstream,
     /// Any handler that starts an upstream. Under another module's, such as Passenger's, the upstream
@@ -34,6 +36,8 @@ pub struct Main {
 pub struct Location {
     registered: Vec<(Needs, &'static dyn CacheHooks)>,
     pub(super) hooks: Vec<&'static dyn CacheHooks>,
+    /// Those of them that have `on_open`.
+    pub(super) openers: Vec<&'static dyn CacheHooks>,
     pub(super) purges: Option<&'static dyn PurgeCheck>,
     pub(super) disks: Option<&'static dyn DiskFailover>,
     /// The location's own content handler.
@@ -103,11 +107,16 @@ impl Location {
         let has_cache = settings.is_some_and(UpstreamSettings::has_cache);
         self.is_stock_upstream = settings.is_some();
         let is_met = |needs| match needs {
-            Needs::Cache => has_cache,
+            Needs::Cache | Needs::Opening => has_cache,
             Needs::StockUpstream => settings.is_some(),
             Needs::AnyUpstream => true,
         };
         self.hooks = registered.iter().filter(|it| is_met(it.0)).map(|it| it.1).collect();
+        self.openers = registered
+            .iter()
+            .filter(|it| it.0 == Needs::Opening && has_cache)
+            .map(|it| it.1)
+            .collect();
         self.purges = self.purges.filter(|_| has_cache);
         if own.is_some() && self.is_hooked() {
             // SAFETY: as above.

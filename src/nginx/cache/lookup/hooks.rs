@@ -1,5 +1,6 @@
 //! The hooks through which a feature takes part in a lookup.
 
+use super::copy::Offer;
 use super::response::Response;
 use crate::nginx::cache::{Entry, Zone};
 use crate::nginx::{Request, Result, Status};
@@ -12,6 +13,8 @@ pub enum Verdict {
     Retry(&'static str),
     /// Discard the cached entry and look up again.
     Refetch(&'static str),
+    /// Send the expired entry without asking the origin. Only for `on_miss`.
+    ServeStale,
     /// Store nothing and end the request with this HTTP status.
     Fail(u16),
     /// Store nothing and close the connection.
@@ -23,6 +26,17 @@ impl Verdict {
     pub fn is_proceed(self) -> bool {
         matches!(self, Self::Proceed)
     }
+}
+
+/// What to do about an entry that nginx has not yet opened.
+pub enum Opening<'r> {
+    Proceed,
+    /// Call `on_open` again when `Request::lookup_waker` has been posted or has fired. The request
+    /// may end meanwhile.
+    Wait,
+    /// Answer from this copy, as a hit.
+    Serve(Offer<'r>),
+    Stop(Verdict),
 }
 
 /// A feature's say in a lookup. Each step is shown to the hooks in turn, until one objects.
@@ -38,6 +52,21 @@ pub trait CacheHooks {
     fn on_key(&self, _request: &Request, _entry: Entry) -> Verdict {
         Verdict::Proceed
     }
+
+    /// Whether `on_open` is to be called in this attempt. Asked only of hooks with `Needs::Opening`.
+    fn wants_entry(&self, _request: &Request) -> bool {
+        true
+    }
+
+    /// The key has been hashed and the zone chosen. nginx has neither locked the zone nor touched the
+    /// file. It is not called for a request that bypasses the cache.
+    fn on_open<'r>(&self, _request: &'r Request, _entry: Entry<'r>) -> Result<Opening<'r>> {
+        Ok(Opening::Proceed)
+    }
+
+    /// The copy that these hooks offered has been purged, or is otherwise unfit. The lookup is
+    /// redone, and they must not offer it again.
+    fn on_refused(&self, _request: &Request) {}
 
     /// The cache could not answer, and the request to the origin is about to be built.
     fn on_miss(&self, _request: &Request) -> Verdict {
@@ -59,6 +88,12 @@ pub trait CacheHooks {
     fn on_response(&self, _request: &Request, _response: &Response) -> Verdict {
         Verdict::Proceed
     }
+
+    /// The origin's response is about to be written to the cache, or more of it is.
+    fn on_store(&self, _request: &Request) {}
+
+    /// The attempt has been stopped, and `on_finalize` will not be called for it.
+    fn on_stop(&self, _request: &Request, _verdict: Verdict) {}
 
     /// The exchange with the origin is over, well or badly, after `stored` bytes went to the cache.
     fn on_finalize(&self, _request: &Request, _code: &Status, _stored: u64) {}

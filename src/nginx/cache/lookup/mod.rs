@@ -7,10 +7,12 @@
 //!
 //! Each file builds on those above it:
 //!
-//! - `purge`, `response` and `hooks` are what a feature implements and what it is shown.
+//! - `purge`, `response`, `copy` and `hooks` are what a feature implements and what it is shown.
 //! - `state` is one request's lookup, and `config` the hooks of a location.
 //! - `review` decides about the entry that an attempt has found.
 //! - `store` watches a response being written to the cache, and `body` one that can be resumed.
+//! - `fetch` tells the hooks about the fetch from the origin.
+//! - `open` makes an entry before nginx would; `serve` and `growing` answer from a hook's copy of it.
 //! - `callbacks` replaces the upstream's callbacks.
 //! - `attempt` starts an attempt, stops it and starts the next.
 
@@ -18,10 +20,15 @@ mod attempt;
 mod body;
 mod callbacks;
 mod config;
+mod copy;
+mod fetch;
+mod growing;
 mod hooks;
+mod open;
 mod purge;
 mod response;
 mod review;
+mod serve;
 mod state;
 mod store;
 
@@ -29,7 +36,9 @@ use self::config::{Location, Main};
 pub use self::config::{
     Lookups, Needs, register, register_disks, register_purges, upstream_settings,
 };
-pub use self::hooks::{CacheHooks, DiskFailover, Fault, Verdict};
+pub use self::copy::{GrowingFile, Growth, Offer, OfferedBody};
+pub use self::fetch::Fill;
+pub use self::hooks::{CacheHooks, DiskFailover, Fault, Opening, Verdict};
 pub use self::purge::{FetchSeqs, PurgeCheck, StoredHeader};
 pub use self::response::Response;
 use self::state::Lookup;

@@ -101,7 +101,9 @@ impl<'r> Response<'r> {
     #[inline]
     pub fn body_length(&self) -> Option<u64> {
         match self.request.cache_entry() {
-            Some(entry) if self.cached && !self.answers_head() => Some(entry.body_length()),
+            Some(entry) if self.cached && !self.answers_head() && !entry.is_growing() => {
+                Some(entry.body_length())
+            }
             _ => self.header().content_length_n.try_into().ok(),
         }
     }
@@ -178,6 +180,7 @@ impl<'r> Response<'r> {
     #[inline]
     pub(super) fn is_truncated(&self, entry: Entry) -> bool {
         match u64::try_from(self.header().content_length_n) {
+            _ if entry.is_growing() => false,
             Ok(announced) => {
                 entry.body_length() < announced
                     && !self.answers_head()

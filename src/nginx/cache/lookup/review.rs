@@ -17,7 +17,10 @@ impl Lookup {
     /// Lets a cached response through, or stops the attempt.
     #[inline]
     pub(super) fn review_cached(&self, request: &Request, response: &Response) {
-        let verdict = self.verdict_on_cached(request, response);
+        let verdict = match self.verdict_on_cached(request, response) {
+            verdict @ Verdict::Refetch(_) => self.refuse_copy(request).unwrap_or(verdict),
+            verdict => verdict,
+        };
         if verdict.is_proceed() {
             return self.open(request);
         }
@@ -106,6 +109,12 @@ impl Lookup {
             PurgeState::Current => return Verdict::Proceed,
             state => lookup::to_enforce(state, found(), self.purge_met.get()),
         };
+        // The ordinary path carries out the purge, on the entry itself.
+        if state != PurgeState::Current
+            && let Some(verdict) = self.refuse_copy(request)
+        {
+            return verdict;
+        }
         let verdict = match (state, request.cache_entry()) {
             (PurgeState::Purged, _) => Verdict::Refetch("the entry has been purged"),
             (PurgeState::Expired(unix_millis), Some(entry)) => {

@@ -5,9 +5,10 @@
 //! there anyway. Any other is made to fail with 500, with `error_page` and a subrequest's parent kept
 //! from hearing of it. nginx's own failures to read the cache arrive by the same road.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 use std::ffi::c_void;
 use std::ptr::null_mut;
+use std::rc::Rc;
 
 use nginx_sys::*;
 
@@ -17,8 +18,10 @@ use super::purge::FetchSeqs;
 use super::response::{BodyRules, Response};
 use crate::nginx::cache::Entry;
 use crate::nginx::event::shutdown::ShutdownGuard;
+use crate::nginx::event::timer::Timer;
 use crate::nginx::http::snapshot::Snapshot;
 use crate::nginx::{Failed, Request, Result, Status, bits};
+use crate::policy::lookup::Marks;
 use crate::policy::purge::check::PurgeState;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +50,7 @@ pub struct Lookup {
     /// The sequence numbers of the fetch from the origin, once one has begun.
     pub(super) fetch_seqs: Cell<Option<FetchSeqs>>,
     pub(super) current: Attempt,
+    pub(super) waker: OnceCell<Rc<Timer>>,
     error_page: u32,
     post_subrequest: *mut ngx_http_post_subrequest_t,
     #[cfg(feature = "redo-every-lookup")]
@@ -73,12 +77,30 @@ pub(super) struct Attempt {
     pub settings: Cell<Option<*mut ngx_http_upstream_conf_t>>,
     /// Whether the request to the origin has been built, and may have taken some of the client's body.
     pub has_asked_origin: Cell<bool>,
+    /// The key of an entry that was prepared and then left for nginx to make again.
+    pub prepared_key: Cell<Option<ngx_array_t>>,
+    /// The index of the hooks whose `on_open` is waiting.
+    pub waiting: Cell<Option<usize>>,
+    /// The hooks whose copy of the entry is being served.
+    pub served_by: Cell<Option<&'static dyn CacheHooks>>,
+    pub marks: Cell<Marks>,
     pub body_rules: BodyRules,
     pub is_storing: Cell<bool>,
     /// The bytes of the body that have come from the origin to be stored.
     pub received: Cell<u64>,
     /// How far into the cache file there is room; `None` where nothing is reserved.
     pub reserved: Cell<Option<u64>>,
+}
+
+impl Attempt {
+    /// Forgets what a stopped attempt was doing.
+    pub fn reset(&self) {
+        self.prepared_key.take();
+        self.served_by.take();
+        self.marks.take();
+        self.is_storing.take();
+        self.body_rules.reset();
+    }
 }
 
 impl Lookup {
@@ -102,6 +124,7 @@ impl Lookup {
             purge_met: Cell::new(PurgeState::Current),
             fetch_seqs: Cell::new(None),
             current: Attempt::default(),
+            waker: OnceCell::new(),
             // SAFETY: the request is alive.
             error_page: unsafe { bits::request::error_page(request.raw()) },
             post_subrequest: request.fields().post_subrequest,
@@ -163,6 +186,12 @@ impl Lookup {
     pub(super) fn run_hooks(&self, mut hook: impl FnMut(&dyn CacheHooks) -> Verdict) -> Verdict {
         let mut verdicts = self.location.hooks.iter().map(|&hooks| hook(hooks));
         verdicts.find(|verdict| !verdict.is_proceed()).unwrap_or(Verdict::Proceed)
+    }
+
+    /// If a hook's copy is being served, tells that hook that it is unfit, and returns the verdict.
+    pub(super) fn refuse_copy(&self, request: &Request) -> Option<Verdict> {
+        self.current.served_by.take()?.on_refused(request);
+        Some(Verdict::Retry("the copy of the entry is out of date"))
     }
 
     /// Reports a disk's fault, and returns whether a retry would go elsewhere.

@@ -13,7 +13,7 @@ use nginx_sys::*;
 
 use super::hooks::Fault;
 use super::state::Lookup;
-use crate::nginx::cache::{Entry, Zone};
+use crate::nginx::cache::{Entry, Zone, marks};
 use crate::nginx::{Request, Status, bits};
 use crate::os::{self, is_shortage};
 use crate::policy::lookup::length_mark;
@@ -79,6 +79,10 @@ impl<'r> CacheWrite<'r> {
         if let Some(seqs) = self.lookup.fetch_seqs.get() {
             header.date = seqs.stored.to_date();
         }
+        let (start, length) =
+            (std::ptr::from_mut(header).cast(), size_of::<ngx_http_file_cache_header_t>());
+        // SAFETY: these are the header's own bytes, which nginx zeroed before it filled them.
+        marks::write(unsafe { std::slice::from_raw_parts_mut(start, length) }, current.marks.get());
         // SAFETY: plain fields of the upstream and its pipe.
         unsafe {
             if (*self.pipe).length == 0 && self.request.is_head() {

@@ -11,7 +11,7 @@ use std::ptr::null_mut;
 
 use nginx_sys::*;
 
-use crate::nginx::Request;
+use crate::nginx::{Request, Result};
 
 /// The cleanups that have been taken out of the client's list.
 pub(super) struct Cleanups(Cell<*mut ngx_http_cleanup_t>);
@@ -41,6 +41,11 @@ impl Cleanups {
             }
             self.0.set(moved);
         }
+    }
+
+    pub fn add(&self, request: &Request, cleanup: ngx_http_cleanup_t) -> Result {
+        self.0.set(request.pool().place(ngx_http_cleanup_t { next: self.0.get(), ..cleanup })?);
+        Ok(())
     }
 
     /// Takes over the client's cleanups whose data is in this pool, as the Lua module's are.

@@ -78,10 +78,8 @@ impl Subrequests {
         let (all, is_closed) = Default::default();
         let subrequests = Rc::new(Self { client_pool, all, on_progress, is_closed });
         client.pool().place(Owner(Rc::clone(&subrequests)))?;
-        // SAFETY: nginx runs the cleanup before it frees or terminates the request.
-        let cleanup = unsafe { ngx_http_cleanup_add(client.raw(), 0).as_mut() }.ok_or(Failed)?;
-        cleanup.handler = Some(client_ended);
-        cleanup.data = Rc::as_ptr(&subrequests).cast_mut().cast();
+        // SAFETY: the client's pool holds the subrequests.
+        unsafe { client.add_cleanup(client_ended, Rc::as_ptr(&subrequests).cast_mut().cast()) }?;
         Ok(subrequests)
     }
 
@@ -192,6 +190,27 @@ impl Request {
     #[inline]
     pub fn is_detached(&self) -> bool {
         Running::of(self).is_some()
+    }
+
+    /// `ngx_http_cleanup_add`: has `handler` called before the request is terminated or freed. For a
+    /// detached subrequest that is when it is aborted or freed itself.
+    ///
+    /// # Safety
+    /// `data` must stay fit for `handler` for as long as the request's pool lives.
+    pub(in crate::nginx) unsafe fn add_cleanup(
+        &self,
+        handler: unsafe extern "C" fn(*mut c_void),
+        data: *mut c_void,
+    ) -> Result {
+        let cleanup =
+            ngx_http_cleanup_t { handler: Some(handler), data, next: std::ptr::null_mut() };
+        if let Some(running) = Running::of(self) {
+            return running.cleanups.add(self, cleanup);
+        }
+        // SAFETY: the request is alive, and the new cleanup is in its pool.
+        let added = unsafe { ngx_http_cleanup_add(self.raw(), 0).as_mut() }.ok_or(Failed)?;
+        *added = ngx_http_cleanup_t { next: added.next, ..cleanup };
+        Ok(())
     }
 
     /// Whether a detached subrequest has been sent on by `error_page` or `X-Accel-Redirect`.

@@ -32,7 +32,7 @@ pub(super) struct Running {
     borrowed_cleanups: *mut ngx_pool_cleanup_t,
     /// The subrequest, then its background updates. Empty once the pool has been freed.
     requests: RefCell<Vec<Member>>,
-    cleanups: Cleanups,
+    pub cleanups: Cleanups,
     on_progress: Rc<dyn Fn()>,
     is_paused: Cell<bool>,
     pub inbox: RefCell<Option<Inbox>>,

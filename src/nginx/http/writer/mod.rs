@@ -66,10 +66,8 @@ pub fn start(request: &Request, source: Rc<dyn Source>) -> Result<Rc<Timer>> {
         let timer = Rc::new(Timer::new(move || _ = writer.upgrade().map(|writer| writer.run())));
         Writer { request: request.raw().into(), source, timer, _shutdown: ShutdownGuard::new() }
     }))?;
-    // SAFETY: nginx runs the cleanup before it frees the pool that holds the writer.
-    let cleanup = unsafe { ngx_http_cleanup_add(request.raw(), 0).as_mut() }.ok_or(Failed)?;
-    cleanup.handler = Some(on_cleanup);
-    cleanup.data = Rc::as_ptr(writer).cast_mut().cast();
+    // SAFETY: the request's pool holds the writer.
+    unsafe { request.add_cleanup(on_cleanup, Rc::as_ptr(writer).cast_mut().cast()) }?;
     Ok(Rc::clone(&writer.timer))
 }
 
@@ -158,7 +156,7 @@ unsafe extern "C" fn on_writable(r: *mut ngx_http_request_t) {
         let request = unsafe { Request::from_raw(r) };
         // SAFETY: as above.
         if unsafe { bits::event::timedout(request.write_event()) } == 0 {
-            return request.kept::<Rc<Writer>>().map_or((), |writer| writer.timer.post());
+            return request.all_kept::<Rc<Writer>>().for_each(|writer| writer.timer.post());
         }
         request.log().info(format_args!("client timed out"));
         // SAFETY: the request is not used after it has been finalized.
@@ -189,6 +187,26 @@ impl Request {
     /// Keeps nginx from closing the request when its own upstream finishes, until `Complete`.
     pub fn stay_open(&self) {
         self.set_buffered(self.filters_buffered() | WRITER_BUFFERED);
+    }
+
+    pub fn stays_open(&self) -> bool {
+        // SAFETY: the request is alive.
+        unsafe { bits::request::buffered(self.raw()) & WRITER_BUFFERED != 0 }
+    }
+
+    /// Has nginx end a client's request that is waiting, if the client closes its connection.
+    pub(in crate::nginx) fn notice_client_leaving(&self) {
+        // SAFETY: a plain field of a live request. An unread body would look like a pipelined request.
+        unsafe {
+            if self.is_main() && bits::request::reading_body(self.raw()) == 0 {
+                (*self.raw()).read_event_handler = Some(ngx_http_test_reading);
+            }
+        }
+    }
+
+    pub(in crate::nginx) fn ignore_client_input(&self) {
+        // SAFETY: a plain field of a live request.
+        unsafe { (*self.raw()).read_event_handler = Some(ngx_http_block_reading) };
     }
 
     /// Whether the connection has failed or the client has gone.

@@ -1,0 +1,112 @@
+//! The head of a cache file that the module has read itself: the fixed header, the key and the
+//! response's header. These are the checks that `ngx_http_file_cache_read` makes of it.
+
+use nginx_sys::ngx_http_file_cache_header_t as Header;
+use nginx_sys::*;
+
+use super::entry::Entry;
+use crate::nginx::{Failed, Result, bits, string};
+
+/// What stands between the fixed header and the key.
+const KEY_LABEL: &[u8] = b"\nKEY: ";
+
+/// A head that is known to be that of a request's entry.
+#[derive(Clone, Copy)]
+pub struct CheckedHead<'r> {
+    pub(super) bytes: &'r [u8],
+    pub(super) entry: *mut ngx_http_cache_t,
+}
+
+/// Why a head cannot answer a request.
+#[derive(Clone, Copy)]
+pub enum Mismatch<'r> {
+    /// It is damaged, of another key, or too long for the location's `proxy_buffer_size`.
+    Unusable,
+    /// It has this Vary header, by which it is another variant than the request's.
+    OtherVariant(&'r [u8]),
+}
+
+/// The fixed header at the start of these bytes.
+#[inline]
+pub(super) fn fixed_header(start: &[u8]) -> Option<Header> {
+    // SAFETY: there are enough bytes, and any bytes are a valid header.
+    (start.len() >= size_of::<Header>())
+        .then(|| unsafe { start.as_ptr().cast::<Header>().read_unaligned() })
+}
+
+/// The length of the head of a cache file that begins with these bytes.
+pub fn head_length(start: &[u8]) -> Option<usize> {
+    fixed_header(start).map(|header| header.body_start.into())
+}
+
+impl CheckedHead<'_> {
+    /// Whether nginx would take the entry for fresh.
+    #[inline]
+    pub fn is_fresh(self) -> bool {
+        fixed_header(self.bytes).is_some_and(|header| header.valid_sec >= ngx_time())
+    }
+
+    pub fn length(self) -> usize {
+        self.bytes.len()
+    }
+}
+
+impl<'r> Entry<'r> {
+    /// Checks the first bytes of a cache file, which may run on into its body. For `on_open`.
+    #[inline]
+    pub fn check_head(self, start: &'r [u8]) -> std::result::Result<CheckedHead<'r>, Mismatch<'r>> {
+        let (cache, header) = (self.fields(), fixed_header(start).ok_or(Mismatch::Unusable)?);
+        let bytes = start.get(..header.body_start.into()).ok_or(Mismatch::Unusable)?;
+        let key = bytes.get(size_of::<Header>() + KEY_LABEL.len()..cache.header_start);
+        let is_usable = header.version == NGX_HTTP_CACHE_VERSION as ngx_uint_t
+            && (header.crc32, usize::from(header.header_start))
+                == (cache.crc32, cache.header_start)
+            && (cache.header_start + 1..=cache.body_start).contains(&bytes.len())
+            && u32::from(header.vary_len) <= NGX_HTTP_CACHE_VARY_LEN
+            && u32::from(header.etag_len) <= NGX_HTTP_CACHE_ETAG_LEN
+            && key.and_then(|key| self.key().try_fold(key, <[u8]>::strip_prefix)) == Some(b"\n");
+        if !is_usable {
+            return Err(Mismatch::Unusable);
+        }
+        let vary = &bytes[std::mem::offset_of!(Header, vary)..][..header.vary_len.into()];
+        if !vary.is_empty() && self.variant(vary).ok() != Some(header.variant) {
+            return Err(Mismatch::OtherVariant(vary));
+        }
+        Ok(CheckedHead { bytes, entry: self.raw() })
+    }
+
+    /// The hashed key of the request's variant under this Vary header.
+    pub fn variant(self, vary: &[u8]) -> Result<[u8; 16]> {
+        let (cache, request) = (self.raw(), self.request());
+        // Before `on_key` is over there is no room for the key.
+        self.zone().ok_or(Failed)?;
+        let mut scratch =
+            smallvec::SmallVec::<[u64; 96]>::from_elem(0, self.fields().header_start.div_ceil(8));
+        // SAFETY: nginx does not export its hash of a variant, but makes it while it writes a header,
+        // here into room that is aligned and long enough. The fields that steer it are put back.
+        unsafe {
+            let before = ((*cache).vary, (*cache).variant, bits::cache::secondary(cache));
+            (*cache).vary = string(vary);
+            bits::cache::set_secondary(cache, 0);
+            ngx_http_file_cache_set_header(request.raw(), scratch.as_mut_ptr().cast());
+            bits::cache::set_secondary(cache, before.2);
+            (*cache).vary = before.0;
+            Ok(std::mem::replace(&mut (*cache).variant, before.1))
+        }
+    }
+
+    /// Has an entry that has not been opened stand for the request's variant, as nginx does once it
+    /// has found another variant under the key itself.
+    pub fn select_variant(self, vary: &[u8]) -> Result {
+        let (variant, cache) = (self.variant(vary)?, self.raw());
+        if !self.fields().node.is_null() {
+            return Err(Failed);
+        }
+        // SAFETY: plain fields of the entry.
+        unsafe {
+            ((*cache).key, (*cache).variant) = (variant, variant);
+            bits::cache::set_secondary(cache, 1);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! What a hook can learn of the fetch that its request is about to make, or is making.
+
+use nginx_sys::*;
+
+use super::purge::StoredHeader;
+use super::state::Lookup;
+use crate::nginx::{Request, bits, bytes};
+use crate::policy::lookup::{Marks, PurgeSeq};
+use crate::policy::purge::check::PurgeState;
+
+/// How far a response has got on its way into the cache.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fill<'r> {
+    /// The header has not come, or nothing has been written yet.
+    Awaited,
+    /// The response is not being stored, or no longer.
+    Declined,
+    /// This much of the temporary file has been written. A thread that `is_blocked` is writing more.
+    Writing { path: &'r [u8], written: u64, is_blocked: bool },
+}
+
+impl Request {
+    /// For `on_miss`: whether a response that allows it would be stored with its body.
+    pub fn may_store(&self) -> bool {
+        // SAFETY: an upstream is in its request's pool.
+        unsafe { self.fields().upstream.as_ref() }.is_some_and(|upstream| {
+            // SAFETY: as above.
+            let flags = unsafe {
+                bits::upstream::cacheable(upstream) & bits::upstream::buffering(upstream)
+            };
+            flags != 0 && !(self.is_head() && upstream.method.len == 0)
+        })
+    }
+
+    /// For `on_miss`: whether nginx would send the expired entry if its fetch ended with this
+    /// status, which the origin sent or nginx made itself.
+    pub fn may_serve_stale(&self, status: u16, is_from_origin: bool) -> bool {
+        let Some(entry) = self.cache_entry().filter(|entry| !entry.raw_header().is_empty()) else {
+            return false;
+        };
+        let condition = match (status, is_from_origin) {
+            (504, false) => NGX_HTTP_UPSTREAM_FT_TIMEOUT,
+            (_, false) => NGX_HTTP_UPSTREAM_FT_ERROR,
+            (500, true) => NGX_HTTP_UPSTREAM_FT_HTTP_500,
+            (502, true) => NGX_HTTP_UPSTREAM_FT_HTTP_502,
+            (503, true) => NGX_HTTP_UPSTREAM_FT_HTTP_503,
+            (504, true) => NGX_HTTP_UPSTREAM_FT_HTTP_504,
+            (429, true) => NGX_HTTP_UPSTREAM_FT_HTTP_429,
+            (_, true) => 0,
+        };
+        // SAFETY: a request with an entry has an upstream, whose settings outlive it.
+        unsafe {
+            (*(*self.fields().upstream).conf).cache_use_stale & condition as ngx_uint_t != 0
+                || (!is_from_origin && bits::cache::stale_error(entry.raw()) != 0)
+        }
+    }
+
+    /// The place among purges that the entry being fetched will have.
+    pub fn fetch_seq(&self) -> PurgeSeq {
+        let seqs = Lookup::of(self).and_then(|lookup| lookup.fetch_seqs.get());
+        seqs.map_or_else(|| PurgeSeq::from_date(ngx_time()), |seqs| seqs.stored)
+    }
+
+    /// Whether a purge of the request's URL has reached a fetch that began at `seq`. Its tags are
+    /// checked once it has a header.
+    pub fn is_purged_since(&self, seq: PurgeSeq) -> bool {
+        let purges = Lookup::of(self)
+            .and_then(|lookup| lookup.location.purges)
+            .filter(|_| self.cache_entry().is_some());
+        purges.is_some_and(|it| {
+            it.purge_state(self, seq, StoredHeader::Raw(b"")) != PurgeState::Current
+        })
+    }
+
+    /// Whether the request has an upstream that has started and not ended.
+    pub fn is_fetching(&self) -> bool {
+        // SAFETY: an upstream is in its request's pool.
+        unsafe { self.fields().upstream.as_ref() }
+            .is_some_and(|upstream| !upstream.cleanup.is_null())
+    }
+
+    pub fn fill(&self) -> Fill<'_> {
+        // SAFETY: an upstream, its pipe and the pipe's temporary file are in the request's pool.
+        unsafe {
+            let Some(upstream) =
+                self.fields().upstream.as_ref().filter(|&it| bits::upstream::header_sent(it) != 0)
+            else {
+                return Fill::Awaited;
+            };
+            let pipe = upstream.pipe.as_ref().filter(|_| bits::upstream::cacheable(upstream) != 0);
+            match pipe.and_then(|pipe| Some((pipe, pipe.temp_file.as_ref()?))) {
+                None => Fill::Declined,
+                Some((_, temp)) if temp.offset == 0 => Fill::Awaited,
+                Some((pipe, temp)) => Fill::Writing {
+                    path: bytes(temp.file.name),
+                    written: temp.offset as u64,
+                    is_blocked: bits::pipe::aio(pipe) != 0,
+                },
+            }
+        }
+    }
+
+    /// Changes the marks that the origin's response will be stored with, or that an entry gets after
+    /// a 304. For `on_response`.
+    pub fn mark_entry(&self, change: impl FnOnce(&mut Marks)) {
+        if let Some(lookup) = Lookup::of(self) {
+            let mut marks = lookup.current.marks.get();
+            change(&mut marks);
+            lookup.current.marks.set(marks);
+        }
+    }
+}
