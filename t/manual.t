@@ -43,7 +43,7 @@ for my $name (sort keys %contexts) {
 	is(join(', ', @allowed), $contexts{$name}, "the context of $name");
 }
 
-my %offered = map { $_ => 1 } $source =~ /(?:add|share)_variable\(\s*"(\w+)"/g,
+my %offered = map { $_ => 1 } $source =~ /(?:add|add_lookup)_variable\(\s*"(\w+)"/g,
 	map { /"(\w+)"/g } $source =~ /const VARIABLES: .* = \[(.*)\]/g;
 is_deeply([sort @variables], [sort keys %offered], 'each variable is described');
 is_deeply([$pages{'docs/reference.md'} =~ /^\| \[\$(\w+)\]/mg], [sort @variables], 'and is in the index');

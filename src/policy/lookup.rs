@@ -41,40 +41,59 @@ pub fn length_mark(file_length: u64) -> u16 {
 /// alone has none of it, and is as good as any other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Marks {
-    /// The Unix time, in milliseconds, at which the response's `Age` was zero.
-    pub age_zero: Option<u64>,
+    pub times: Option<Times>,
     /// The BLAKE3 hash of the file after its fixed header.
     pub checksum: Option<[u8; 32]>,
 }
 
+/// When a response was made and fetched, for the rules of RFC 9111.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Times {
+    /// The Unix second from which `Age` counts.
+    pub generated_at: u64,
+    /// When the fetch or the last revalidation began, in microseconds since 1970.
+    pub fetched_at: u64,
+    pub is_revalidated: bool,
+}
+
 impl Marks {
-    pub const LENGTH: usize = 48;
-    /// The last byte is the format's version. A field that is all zeros is absent.
-    const MAGIC: [u8; 8] = *b"cdmarks\x01";
+    pub const LENGTH: usize = 56;
+    /// The last byte is the format's version. A byte of flags follows.
+    const MAGIC: [u8; 7] = *b"cdmark\x01";
+    const HAS_TIMES: u8 = 1;
+    const IS_REVALIDATED: u8 = 2;
+    const HAS_CHECKSUM: u8 = 4;
 
     pub fn encode(self) -> [u8; Self::LENGTH] {
-        let mut bytes = [0; Self::LENGTH];
-        bytes[..8].copy_from_slice(&Self::MAGIC);
-        bytes[8..16].copy_from_slice(&self.age_zero.unwrap_or(0).to_le_bytes());
-        bytes[16..].copy_from_slice(&self.checksum.unwrap_or_default());
+        let (mut bytes, times) = ([0; Self::LENGTH], self.times.unwrap_or_default());
+        bytes[..7].copy_from_slice(&Self::MAGIC);
+        bytes[7] = u8::from(self.times.is_some()) * Self::HAS_TIMES
+            + u8::from(times.is_revalidated) * Self::IS_REVALIDATED
+            + u8::from(self.checksum.is_some()) * Self::HAS_CHECKSUM;
+        bytes[8..16].copy_from_slice(&times.generated_at.to_le_bytes());
+        bytes[16..24].copy_from_slice(&times.fetched_at.to_le_bytes());
+        bytes[24..].copy_from_slice(&self.checksum.unwrap_or_default());
         bytes
     }
 
     #[inline]
     pub fn decode(bytes: &[u8; Self::LENGTH]) -> Self {
-        let Some(fields) = bytes.strip_prefix(&Self::MAGIC) else { return Self::default() };
+        let has = |flag| bytes.starts_with(&Self::MAGIC) && bytes[7] & flag != 0;
+        let word = |at: usize| bytes[at..].first_chunk().map_or(0, |&it| u64::from_le_bytes(it));
+        let times = Times {
+            generated_at: word(8),
+            fetched_at: word(16),
+            is_revalidated: has(Self::IS_REVALIDATED),
+        };
         Self {
-            age_zero: fields.first_chunk().map(|&it| u64::from_le_bytes(it)).filter(|&it| it != 0),
-            checksum: fields.last_chunk().copied().filter(|it| *it != [0; 32]),
+            times: has(Self::HAS_TIMES).then_some(times),
+            checksum: bytes.last_chunk().copied().filter(|_| has(Self::HAS_CHECKSUM)),
         }
     }
 
     /// These marks, with the fields that they lack taken from the earlier ones.
     pub fn over(self, earlier: Self) -> Self {
-        Self {
-            age_zero: self.age_zero.or(earlier.age_zero),
-            checksum: self.checksum.or(earlier.checksum),
-        }
+        Self { times: self.times.or(earlier.times), checksum: self.checksum.or(earlier.checksum) }
     }
 }
 
@@ -138,9 +157,10 @@ mod tests {
 
     #[test]
     fn marks_keep_their_format_and_unknown_ones_are_absent() {
-        let marks = Marks { age_zero: Some(0x0102), checksum: Some([7; 32]) };
+        let times = Times { generated_at: 0x0203, fetched_at: 9, is_revalidated: true };
+        let marks = Marks { times: Some(times), checksum: Some([8; 32]) };
         let bytes = marks.encode();
-        assert_eq!(bytes[..17], *b"cdmarks\x01\x02\x01\0\0\0\0\0\0\x07");
+        assert_eq!(bytes[..25], *b"cdmark\x01\x07\x03\x02\0\0\0\0\0\0\x09\0\0\0\0\0\0\0\x08");
         assert_eq!(Marks::decode(&bytes), marks);
         assert_eq!(Marks::decode(&Marks::default().encode()), Marks::default());
         assert_eq!(Marks::decode(&[0; Marks::LENGTH]), Marks::default());

@@ -49,8 +49,9 @@ impl Snapshot {
         let fields = unsafe { cache_director_save_request(r) };
         // SAFETY: the array has a value for each indexed variable.
         let variables = unsafe { copy(request, values.cast(), values.len(), values.len()) }?;
-        // SAFETY: a list that has been initialised has a last part.
-        let line_counts = lists(r).map(|list| unsafe { (*(*list).last).nelts });
+        // SAFETY: a list's last part is alive. The Lua module's subrequests have no list of trailers.
+        let line_counts =
+            lists(r).map(|list| unsafe { (*list).last.as_ref() }.map_or(0, |it| it.nelts));
         let captures = Captures::of(request)?;
         let snapshot = Self { request: r, fields, line_counts, variables, derived, captures };
         if fields.is_null() { Err(Failed) } else { Ok(snapshot) }
@@ -66,7 +67,9 @@ impl Snapshot {
         unsafe { cache_director_restore_request(self.request, self.fields) };
         for (list, count) in lists(self.request).into_iter().zip(self.line_counts) {
             // SAFETY: lines are only ever appended, so the restored `last` is still a part.
-            unsafe { ((*(*list).last).nelts, (*(*list).last).next) = (count, null_mut()) };
+            if let Some(last) = unsafe { (*list).last.as_mut() } {
+                (last.nelts, last.next) = (count, null_mut());
+            }
         }
     }
 

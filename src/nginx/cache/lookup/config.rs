@@ -18,6 +18,8 @@ pub enum Needs {
     Cache,
     /// The same, for hooks that have `on_open`.
     Opening,
+    /// The same, for an `on_open` that opens the file for nginx, and so must come after all others.
+    OpeningLast,
     /// `proxy_pass` or one of its kin.
     StockUpstream,
     /// Any handler that starts an upstream. Under another module's, such as Passenger's, the upstream
@@ -107,16 +109,14 @@ impl Location {
         let has_cache = settings.is_some_and(UpstreamSettings::has_cache);
         self.is_stock_upstream = settings.is_some();
         let is_met = |needs| match needs {
-            Needs::Cache | Needs::Opening => has_cache,
+            Needs::Cache | Needs::Opening | Needs::OpeningLast => has_cache,
             Needs::StockUpstream => settings.is_some(),
             Needs::AnyUpstream => true,
         };
         self.hooks = registered.iter().filter(|it| is_met(it.0)).map(|it| it.1).collect();
-        self.openers = registered
-            .iter()
-            .filter(|it| it.0 == Needs::Opening && has_cache)
-            .map(|it| it.1)
-            .collect();
+        let with =
+            |needs| registered.iter().filter(move |it| has_cache && it.0 == needs).map(|it| it.1);
+        self.openers = with(Needs::Opening).chain(with(Needs::OpeningLast)).collect();
         self.purges = self.purges.filter(|_| has_cache);
         if own.is_some() && self.is_hooked() {
             // SAFETY: as above.
