@@ -14,7 +14,7 @@ use Origin;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(32);
+my $t = new_test()->plan(36);
 my $zones = cache_paths($t, qw(d1 d2));
 symlink $t->testdir . '/d1', $t->testdir . '/link';
 
@@ -37,7 +37,11 @@ for (
 	['cache_disks p { disk d1; } cache_disks p { disk d2; }', 'is taken'],
 	['limit_conn_zone $uri zone=c:1m; cache_disks p { disk c; }', 'unknown cache zone "c"'],
 	['cache_disk_select p $uri;', 'unknown pool "p"'],
-	['cache_disks p { disk d1; } cache_disk_select p;', 'a key is missing'],
+	['cache_disks p { disk d1 max_size=1g; }', 'need a path that begins with "/"'],
+	['cache_disks p { disk /a max_size=1; }', 'invalid max_size "1", use 64k or more'],
+	['cache_disks p { disk /a inactive=soon; }', 'invalid inactive "soon"'],
+	['cache_disks p { disk /a:b; }', 'has a colon'],
+	['cache_disks p { disk /a; disk /a name=b; }', 'already that of disk "/a"'],
 	['cache_slice big;', 'invalid slice size "big", use a size'],
 	['cache_slice 1m prefetch=65;', 'invalid prefetch "65"'],
 	['cache_slice 1m validate=etag;', 'invalid parameter'],

@@ -15,6 +15,12 @@ pub fn check_writable(folder: &Path) -> io::Result<()> {
     Ok(rustix::fs::access(folder.join("."), Access::WRITE_OK | Access::EXEC_OK)?)
 }
 
+/// The size of the file system that holds this path.
+pub fn capacity(path: &Path) -> io::Result<u64> {
+    let found = rustix::fs::statvfs(path)?;
+    Ok(found.f_blocks.saturating_mul(found.f_frsize))
+}
+
 /// Whether an error means that this process is out of descriptors or memory.
 pub fn is_shortage(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))

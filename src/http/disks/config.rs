@@ -3,18 +3,19 @@
 //! Pools, cache zones and the directives that use them may stand in any order, so names are
 //! resolved only once the whole `http` block has been read.
 
-use std::cell::OnceCell;
-use std::path::{Component, Path, PathBuf};
+use std::cell::{Cell, OnceCell};
+use std::fs::metadata;
 use std::time::Duration;
 
+use super::zones::{self, OwnZone};
 use super::{Count, Disk, DiskPool, Disks, MAX_DISKS, ProbeSettings, Selection, probe};
-use crate::nginx::cache::Zone;
-use crate::nginx::core::conf::Arg;
+use crate::nginx::core::conf::{self, Arg};
 use crate::nginx::core::parameters::parse_last_wins;
 use crate::nginx::core::shared::Contents;
 use crate::nginx::core::{clock, process};
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::disks::health::{self, Condition, Health};
+use crate::policy::disks::sizing::{self, Share};
 use crate::policy::placement::{MAX_WEIGHT, Member};
 
 const DEFAULT_PROBE: ProbeSettings = ProbeSettings {
@@ -30,11 +31,12 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
         return Err(format!("the pool name \"{name}\" is taken, choose another").into());
     }
 
-    let (mut disks, mut probe) = (Vec::new(), None);
+    let (mut disks, mut shares, mut probe) = (Vec::new(), Vec::new(), None);
     conf.read_block(|conf| {
         if conf.name().is("disk") {
-            let disk = read_disk(conf, name, &disks)?;
+            let (disk, share) = read_disk(conf, name, &disks)?;
             disks.push(disk);
+            shares.push(share);
         } else if conf.name().is("probe") {
             conf.once(probe.is_some())?;
             probe = Some(read_probe(conf)?);
@@ -47,6 +49,18 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
         return Err(place.error(format!("pool \"{name}\" is empty, add \"disk ZONE;\" to it")));
     }
 
+    let has = |kind: fn(&Share) -> bool| shares.iter().any(kind);
+    if has(|it| matches!(it, Share::Weight(_))) && has(|it| matches!(it, Share::MaxSize(_))) {
+        conf.warn(
+            place,
+            format_args!(
+                "pool \"{name}\" mixes weight= with weights from max_size=, which count in \
+                 mebibytes; give every disk a weight, or none"
+            ),
+        );
+    }
+    disks.iter_mut().zip(sizing::weights(&shares)).for_each(|(disk, weight)| disk.weight = weight);
+
     let members = disks.iter().map(|disk| Member::new(disk.name.0, disk.weight)).collect();
     let pool =
         conf.keep(DiskPool { name, disks, members, probe: probe.unwrap_or(DEFAULT_PROBE) })?;
@@ -54,11 +68,17 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
     Ok(())
 }
 
-fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<Disk> {
+fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<(Disk, Share)> {
     let arguments = conf.arguments();
-    let Some((&name, parameters)) = arguments.split_first() else {
-        return Err("\"disk\" names no zone, use \"disk ZONE;\"".into());
+    let Some((&first, parameters)) = arguments.split_first() else {
+        return Err("\"disk\" names no zone, use \"disk ZONE;\" or \"disk /PATH;\"".into());
     };
+    let names = ["weight=", "ready=", "down", "drain", "name=", "max_size=", "inactive=", "index="];
+    let usage = "weight=N, ready=PATH, down or drain, or after a path name=NAME, max_size=SIZE, \
+                 inactive=TIME or index=SIZE";
+    let [weight, ready, down, drain, of_zone @ ..] = parse_last_wins(parameters, names, usage)?;
+    let own_zone = read_own_zone(conf, first, of_zone)?;
+    let name = of_zone[0].unwrap_or(first);
     if others.iter().any(|disk| disk.name.0 == name.0) {
         return Err(format!("duplicate disk \"{name}\", list it once and give it a weight").into());
     }
@@ -69,9 +89,11 @@ fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<Disk> {
         return Err(format!("pool \"{pool}\" has over {MAX_DISKS} disks, split it").into());
     }
 
-    let usage = "weight=N, ready=PATH or down";
-    let [weight, ready, down] = parse_last_wins(parameters, ["weight=", "ready=", "down"], usage)?;
-    let weight = weight.map_or(Ok(1), |it| it.number("weight", 1..=MAX_WEIGHT.into()))? as u32;
+    let share = match (weight, own_zone.as_ref().and_then(|zone| zone.max_size)) {
+        (Some(weight), _) => Share::Weight(weight.number("weight", 1..=MAX_WEIGHT.into())? as u32),
+        (None, Some(bytes)) => Share::MaxSize(bytes),
+        (None, None) => Share::Unstated,
+    };
     let (ready, down) = (ready.map(|it| conf.path(it)), down.is_some());
 
     let id = format!("disk:{}:{pool}:{name}", pool.0.len());
@@ -80,24 +102,59 @@ fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<Disk> {
         if contents == Contents::Fresh {
             Health(words).start(clock::unix_seconds());
         }
-        if flag.as_ref().is_some_and(|flag| !process::is_checking() && !flag.exists())
-            && Health(words).change(|_| true, Condition::NotReady, clock::unix_seconds())
-        {
-            probe::announce(&label, Condition::NotReady, None);
+        if let Some(Err(error)) = flag.as_ref().filter(|_| !process::is_checking()).map(metadata) {
+            let condition = Condition::without_ready_file(error.kind());
+            if Health(words).change(|_| true, condition, clock::unix_seconds()) {
+                probe::announce(&label, condition, None);
+            }
         }
         Ok(())
     })?;
     let counters = conf.counters(&id, Count::Errors as usize + 1)?;
-    Ok(Disk {
+    let disk = Disk {
         name,
         place: conf.position(),
-        weight,
+        weight: 1,
         ready,
         down,
+        drain: drain.is_some(),
+        own_zone,
+        is_absent: Cell::new(false),
         zone: OnceCell::new(),
         health,
         counters,
-    })
+    };
+    Ok((disk, share))
+}
+
+fn read_own_zone(
+    conf: &Conf,
+    path: Arg,
+    parameters: [Option<Arg>; 4],
+) -> ConfResult<Option<OwnZone>> {
+    if !path.0.starts_with(b"/") {
+        if parameters.iter().all(Option::is_none) {
+            return Ok(None);
+        }
+        return Err(format!(
+            "name=, max_size=, inactive= and index= need a path that begins with \"/\"; for the \
+             zone \"{path}\", set them in its \"proxy_cache_path\""
+        )
+        .into());
+    }
+    let [_, max_size, inactive, index] = parameters;
+    let size = |value: Option<Arg>, what: &str| {
+        let read = |value: Arg| match value.size(what)? {
+            ..65_536 => Err(value.invalid(what, "64k or more")),
+            bytes => Ok(bytes),
+        };
+        value.map(read).transpose()
+    };
+    if let Some(time) = inactive.filter(|time| conf::parse_seconds(time.0).is_none()) {
+        return Err(time.invalid("inactive", "a time such as 12h or 30d"));
+    }
+    let (max_size, index) = (size(max_size, "max_size")?, size(index, "index")?);
+    Ok(Some(OwnZone { path: conf.path(path), max_size, inactive, index }))
 }
 
 fn read_probe(conf: &Conf) -> ConfResult<ProbeSettings> {
@@ -123,11 +180,12 @@ pub(super) fn read_selection(conf: &mut Conf) -> ConfResult {
     conf.once(already_set)?;
     let selection = match conf.arguments()[..] {
         [word] if word.is("off") => None,
-        [pool_name, key] => {
-            let (place, key) = (conf.position(), conf.complex_value(key)?);
+        [pool_name, ref key @ ..] => {
+            let key = key.first().map(|&key| conf.complex_value(key)).transpose()?;
+            let place = conf.position();
             Some(conf.keep(Selection { pool_name, place, pool: OnceCell::new(), key })?)
         }
-        _ => return Err("a key is missing, use \"cache_disk_select POOL KEY\"".into()),
+        [] => return Err("a pool is missing, use \"cache_disk_select POOL [KEY]\"".into()),
     };
     conf.main::<Disks>().selections.extend(selection);
     conf.location::<Disks>().selection = Some(selection);
@@ -137,10 +195,7 @@ pub(super) fn read_selection(conf: &mut Conf) -> ConfResult {
 /// Finds each disk's cache zone and each `cache_disk_select`'s pool.
 pub(super) fn resolve(conf: &mut Conf) -> ConfResult {
     let pools = conf.main::<Disks>().pools.clone();
-    let zones = conf.cache_zones();
-    for disk in pools.iter().flat_map(|pool| &pool.disks) {
-        resolve_disk(conf, disk, &zones)?;
-    }
+    zones::resolve(conf, &pools)?;
     for Selection { pool_name: name, place, pool, .. } in &conf.main::<Disks>().selections {
         let found = pools.iter().find(|pool| pool.name.0 == name.0).ok_or_else(|| {
             place.error(format!("unknown pool \"{name}\", declare it with \"cache_disks\""))
@@ -148,53 +203,4 @@ pub(super) fn resolve(conf: &mut Conf) -> ConfResult {
         pool.get_or_init(|| found);
     }
     Ok(())
-}
-
-fn resolve_disk(conf: &Conf, disk: &Disk, zones: &[Zone]) -> ConfResult {
-    let name = disk.name;
-    let zone = zones.iter().find(|zone| zone.name() == name.0).ok_or_else(|| {
-        disk.place.error(format!(
-            "unknown cache zone \"{name}\", declare it with \"proxy_cache_path ... \
-             keys_zone={name}:SIZE\""
-        ))
-    })?;
-    if let Some(ready) = &disk.ready
-        && let Some(cache) = zones.iter().find(|it| real(ready).starts_with(real(it.path())))
-    {
-        return Err(disk.place.error(format!(
-            "the ready file {ready:?} is inside the cache path {:?}, where nginx would delete it; \
-             put it beside that folder",
-            cache.path()
-        )));
-    }
-    if let Some(ready) = disk.ready.as_ref().filter(|it| process::is_checking() && !it.exists()) {
-        conf.warn(
-            disk.place,
-            format_args!("the ready file {ready:?} is missing, create it to use disk \"{name}\""),
-        );
-    }
-    if zone.uses_temp_path() {
-        conf.warn(
-            disk.place,
-            format_args!(
-                "cache zone \"{name}\" lacks \"use_temp_path=off\", so each response is written \
-                 elsewhere and then copied to its disk; add that to its \"proxy_cache_path\""
-            ),
-        );
-    }
-    disk.zone.get_or_init(|| *zone);
-    Ok(())
-}
-
-/// Resolves symbolic links and `..`, like `realpath`, in a path whose end need not exist yet.
-fn real(path: &Path) -> PathBuf {
-    let mut real = std::env::current_dir().unwrap_or_default();
-    for part in path.components() {
-        match part {
-            Component::ParentDir => _ = real.pop(),
-            part => real.push(part),
-        }
-        real = real.canonicalize().unwrap_or(real);
-    }
-    real
 }

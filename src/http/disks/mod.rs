@@ -8,8 +8,9 @@ mod config;
 mod probe;
 pub mod report;
 mod select;
+mod zones;
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -19,7 +20,7 @@ use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::core::process;
 use crate::nginx::core::shared::{Counters, Shared};
 use crate::nginx::http::variable::ComplexValue;
-use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result};
 use crate::policy::disks::health::Health;
 use crate::policy::placement::Member;
 
@@ -55,6 +56,11 @@ struct Disk {
     weight: u32,
     ready: Option<PathBuf>,
     down: bool,
+    /// Whether it takes no new entry, and only hands over those that it has.
+    drain: bool,
+    own_zone: Option<zones::OwnZone>,
+    /// Whether the folder above the zone's was missing when the configuration was read.
+    is_absent: Cell<bool>,
     /// Set once the whole configuration has been read.
     zone: OnceCell<Zone>,
     health: &'static Shared,
@@ -75,7 +81,8 @@ struct Selection {
     pool_name: Arg,
     place: SourcePos,
     pool: OnceCell<&'static DiskPool>,
-    key: ComplexValue,
+    /// `None` stands for the cache key.
+    key: Option<ComplexValue>,
 }
 
 #[derive(Clone, Copy)]
@@ -97,6 +104,22 @@ impl Disk {
     fn count(&self, what: Count, amount: u64) {
         self.counters.add(what as usize, amount);
     }
+}
+
+impl Selection {
+    /// Calls `read` with the key, unless that is the cache key and the request has none yet.
+    #[inline]
+    fn with_key<T>(&self, request: &Request, read: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        Ok(match self.key {
+            Some(key) => Some(read(key.evaluate(request)?)),
+            None => request.cache_key_text()?.map(|key| read(&key)),
+        })
+    }
+}
+
+/// Whether the entry that the request has read is known to be undamaged, or needs no check.
+pub fn is_trusted(_request: &Request) -> bool {
+    true
 }
 
 impl Feature for Disks {

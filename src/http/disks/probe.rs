@@ -3,9 +3,9 @@
 //! They run in the first worker, as the user that must be able to write to the cache. They do not
 //! rely on its event loop, which a hung disk may be holding up too.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Read};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::thread::sleep;
@@ -26,6 +26,9 @@ struct Probe {
     label: String,
     folder: PathBuf,
     ready: Option<PathBuf>,
+    /// The PATH of `disk /PATH`, under which the probe may create the folder.
+    root: Option<PathBuf>,
+    was_absent: bool,
     settings: ProbeSettings,
     health: Health<'static>,
     /// When the check under way began.
@@ -41,7 +44,8 @@ pub(super) fn announce(label: &str, condition: Condition, error: Option<io::Erro
     let reason = condition.reason();
     let detail = error.map(|error| format!(": {error}")).unwrap_or_default();
     match condition {
-        Condition::Up => Log::main().warn(format_args!("{label} is back: {reason}")),
+        // At the level of the line that took it out, so that a log which has one has both.
+        Condition::Up => Log::main().error(format_args!("{label} is back: {reason}")),
         Condition::Full => Log::main().error(format_args!("{label} serves only hits: {reason}")),
         _ => Log::main().error(format_args!("{label} is out: {reason}{detail}")),
     }
@@ -55,6 +59,8 @@ pub(super) fn start(pools: &[&DiskPool]) {
                 label: label(pool.name, disk.name),
                 folder: disk.zone.get().map(|zone| zone.path().into()).unwrap_or_default(),
                 ready: disk.ready.clone(),
+                root: disk.own_zone.as_ref().map(|zone| zone.path.clone()),
+                was_absent: disk.is_absent.get(),
                 settings: pool.probe,
                 health: disk.health(),
                 began: Mutex::new(None),
@@ -121,10 +127,25 @@ impl Probe {
         }
     }
 
+    /// Gives a disk that was mounted after nginx started the folder that nginx would have created.
+    /// An empty mount point gets none, or the cache would fill the file system beneath it.
+    fn create_folder(&self) {
+        let Some(root) = self.root.as_ref().filter(|_| !self.folder.exists()) else { return };
+        let device = |path: &Path| path.metadata().map(|found| found.dev()).ok();
+        let is_mounted = device(root) != device(&root.join(".."));
+        let has_appeared = self.was_absent && self.health.condition() != Condition::Up;
+        if is_mounted || has_appeared || self.ready.is_some() {
+            // If the workers' user may not, the write that follows finds the folder missing.
+            _ = DirBuilder::new().mode(0o700).create(&self.folder);
+        }
+    }
+
     fn check(&self) -> Result<(), (Condition, io::Error)> {
         if let Some(ready) = &self.ready {
-            fs::metadata(ready).map_err(|error| (Condition::NotReady, error))?;
+            fs::metadata(ready)
+                .map_err(|error| (Condition::without_ready_file(error.kind()), error))?;
         }
+        self.create_folder();
         if !self.settings.writes {
             return Ok(());
         }

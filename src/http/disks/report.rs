@@ -78,8 +78,8 @@ pub fn explain(request: &Request, key: &[u8]) -> Vec<PoolOrder> {
 /// The order of the request's own key in the pool that its location selects.
 pub fn explain_request(request: &Request) -> Result<Option<PoolOrder>> {
     let Some(selection) = request.location::<Disks>().selection.flatten() else { return Ok(None) };
-    let key = selection.key.evaluate(request)?;
-    Ok(selection.pool.get().map(|pool| order(pool, key)))
+    let Some(pool) = selection.pool.get() else { return Ok(None) };
+    selection.with_key(request, |key| order(pool, key))
 }
 
 fn order(pool: &DiskPool, key: &[u8]) -> PoolOrder {

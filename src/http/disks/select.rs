@@ -16,6 +16,7 @@ pub struct Choice {
     pool: &'static DiskPool,
     /// Whether a full disk will do, which it does for a lookup that moves on after a miss.
     accepts_full: Cell<bool>,
+    key: Cell<Option<KeyHash>>,
     /// `Some(None)` when no disk is left.
     disk: Cell<Option<Option<usize>>>,
     /// A bit for each disk that has failed this request.
@@ -35,14 +36,24 @@ impl Choice {
             return Ok(Some(choice));
         }
         let pool = selection.pool.get().ok_or(Failed)?;
-        let (accepts_full, disk, tried) = Default::default();
-        request.set_state::<Disks>(Self { selection, pool, accepts_full, disk, tried }).map(Some)
+        let (accepts_full, key, disk, tried) = Default::default();
+        request
+            .set_state::<Disks>(Self { selection, pool, accepts_full, key, disk, tried })
+            .map(Some)
+    }
+
+    #[inline]
+    fn key(&self, request: &Request) -> Result<Option<KeyHash>> {
+        if self.key.get().is_none() {
+            self.key.set(self.selection.with_key(request, KeyHash::of)?);
+        }
+        Ok(self.key.get())
     }
 
     #[inline]
     fn disk(&self, request: &Request) -> Result<Option<&'static Disk>> {
         if self.disk.get().is_none() {
-            let key = KeyHash::of(self.selection.key.evaluate(request)?);
+            let Some(key) = self.key(request)? else { return Ok(None) };
             let chosen = placement::first(&self.pool.members, key, |n| self.is_usable(n));
             self.disk.set(Some(chosen));
             let name = |index: usize| self.pool.disks[index].name.0;
@@ -59,7 +70,10 @@ impl Choice {
             Condition::Full => self.accepts_full.get(),
             _ => false,
         };
-        healthy && !disk.down && self.tried[index / 64].get() & (1 << (index % 64)) == 0
+        healthy
+            && !disk.down
+            && !disk.drain
+            && self.tried[index / 64].get() & (1 << (index % 64)) == 0
     }
 
     /// The chosen disk, if the request's cache entry is really on it.
@@ -96,6 +110,7 @@ impl CacheHooks for Failover {
     fn on_start(&self, request: &Request, _is_first: bool) -> Result {
         let choice = Choice::of(request)?.ok_or(Failed)?;
         choice.accepts_full.set(true);
+        choice.key.set(None);
         choice.disk.set(None);
         Ok(())
     }

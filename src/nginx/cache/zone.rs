@@ -1,5 +1,7 @@
 //! The zones that `proxy_cache_path` and its kin declare.
 
+mod setup;
+
 use std::cmp::Ordering;
 use std::ffi::{CStr, OsStr};
 use std::os::unix::ffi::OsStrExt;

@@ -32,10 +32,12 @@ pub enum Condition {
     Broken,
     /// Requests failed on several of its files.
     Failing,
+    /// Looking for the ready file failed, and not because it is missing.
+    ReadyUnreadable,
 }
 
 impl Condition {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Up,
         Self::Full,
         Self::NotReady,
@@ -44,7 +46,21 @@ impl Condition {
         Self::Hung,
         Self::Broken,
         Self::Failing,
+        Self::ReadyUnreadable,
     ];
+
+    #[inline]
+    fn of_word(word: u64) -> Self {
+        Self::ALL.get(usize::from(word as u8)).copied().unwrap_or(Self::Broken)
+    }
+
+    /// What a failure to find the ready file says of the disk.
+    pub fn without_ready_file(error: ErrorKind) -> Self {
+        match error {
+            ErrorKind::NotFound | ErrorKind::NotADirectory => Self::NotReady,
+            _ => Self::ReadyUnreadable,
+        }
+    }
 
     /// What a probe's failed write says of the disk.
     pub fn after_failed_write(error: ErrorKind) -> Self {
@@ -70,6 +86,7 @@ impl Condition {
             Self::Hung => "it is hung",
             Self::Broken => "it failed the probe",
             Self::Failing => "requests failed on several files",
+            Self::ReadyUnreadable => "the workers cannot look at its ready file",
         }
     }
 }
@@ -80,7 +97,7 @@ pub struct Health<'a>(pub &'a [AtomicU64]);
 impl Health<'_> {
     #[inline]
     pub fn condition(self) -> Condition {
-        Condition::ALL[self.0[STATE].load(Relaxed) as usize % Condition::ALL.len()]
+        Condition::of_word(self.0[STATE].load(Relaxed))
     }
 
     /// The Unix second of the last change.
@@ -96,7 +113,7 @@ impl Health<'_> {
     /// Moves to `to` from any other condition that `from` accepts; returns whether it did.
     pub fn change(self, from: impl Fn(Condition) -> bool, to: Condition, now: u64) -> bool {
         let update = |word: u64| {
-            let current = Condition::ALL[word as usize % Condition::ALL.len()];
+            let current = Condition::of_word(word);
             (current != to && from(current)).then_some(now << 8 | to as u64)
         };
         self.0[STATE].fetch_update(Relaxed, Relaxed, update).is_ok()

@@ -1,6 +1,8 @@
 //! Decides about what an attempt has found in the cache: purged entries, damaged files and disks
 //! that fail.
 
+mod key;
+
 use nginx_sys::*;
 
 use super::hooks::{Fault, Verdict};

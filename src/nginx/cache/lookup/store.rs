@@ -138,7 +138,10 @@ impl<'r> CacheWrite<'r> {
         let (announced, fd) = unsafe {
             ((*self.upstream).headers_in.content_length_n, (*(*self.pipe).temp_file).file.fd)
         };
-        let whole = self.header_length() + announced.max(0) as u64;
+        // The answer to HEAD announces a body and has none.
+        // SAFETY: a plain field of the pipe.
+        let body = if unsafe { (*self.pipe).length } == 0 { 0 } else { announced.max(0) };
+        let whole = self.header_length() + body as u64;
         let to = whole.min(needed + RESERVATION).max(needed);
         match os::reserve_blocks(fd, from, to - from) {
             Ok(()) => reserved.set(Some(to)),
