@@ -71,7 +71,7 @@ fn simulate(hours: u64) -> Vec<f64> {
         let state = ledger.state_by_seq(entry_seq, now).unwrap_or_else(|| {
             key.clear();
             _ = write!(key, "example.com/img/{rank}.jpg");
-            ledger.state(&PurgeKey::new(key.as_bytes()), entry_seq, [], CheckFor::Serving, now)
+            ledger.state(&[PurgeKey::new(key.as_bytes())], entry_seq, [], CheckFor::Serving, now)
         });
         if expires <= now || state != PurgeState::Current {
             cache[rank] = (now + LIFETIME, ledger.seq());

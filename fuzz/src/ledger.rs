@@ -106,7 +106,8 @@ impl Node {
         wall: u64,
     ) -> PurgeState {
         let (ledger, tags) = (self.ledger(), tags.iter().copied());
-        let judge = || ledger.state(&PurgeKey::new(key), entry_seq, tags, CheckFor::Serving, wall);
+        let judge =
+            || ledger.state(&[PurgeKey::new(key)], entry_seq, tags, CheckFor::Serving, wall);
         ledger.state_by_seq(entry_seq, wall).unwrap_or_else(judge)
     }
 

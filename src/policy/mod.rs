@@ -7,7 +7,6 @@ pub mod collapse;
 pub mod director;
 pub mod disks;
 pub mod fanout;
-pub mod ledger;
 pub mod lookup;
 pub mod memory;
 pub mod placement;

@@ -29,9 +29,18 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert!(second_opinion(input).is_none_or(|it| it == status));
     }
 
+    if let Some((host, target)) = http::host_and_target(input) {
+        assert!(contains(input, &host) && contains(input, &target));
+    }
+
     let mut parts = input.splitn(3, |&byte| byte == b'|');
     let [host, target, value] = [(); 3].map(|()| parts.next().unwrap_or_default());
-    let purge = ForwardedPurge { host, target, headers: vec![(b"Surrogate-Key", value)] };
+    let purge = ForwardedPurge {
+        host: host.into(),
+        target: target.into(),
+        headers: vec![(b"Surrogate-Key".into(), value.into())],
+        is_wide: true,
+    };
     if let Ok(request) = http::request(&purge) {
         let lines = Vec::from_iter(request.split(|&byte| byte == b'\n'));
         assert!(lines.len() == 7 && request.iter().filter(|&&byte| byte == b'\r').count() == 6);

@@ -20,7 +20,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert_eq!(htcp::reply(&input[..input.len() - 1], TRANSACTION), None);
     }
 
-    let purge = ForwardedPurge { host: b"a", target: input, headers: Vec::new() };
+    let purge = ForwardedPurge { host: "a".into(), target: input.into(), ..Default::default() };
     let Ok(request) = htcp::request(&purge, TRANSACTION) else { return };
     assert_eq!(htcp::reply(&request, TRANSACTION), None);
     assert_eq!(request[..2], (request.len() as u16).to_be_bytes());

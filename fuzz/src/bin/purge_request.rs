@@ -2,25 +2,30 @@
 
 #![no_main]
 
+use cache_director::policy::purge::cache_key::KeyShape;
 use cache_director::policy::purge::check::PurgeState;
 use cache_director::policy::purge::codec::{decode_purge, encode_purge};
 use cache_director::policy::purge::model::{MAX_OVER, Subject};
-use cache_director::policy::purge::request::{MAX_TAGS, parse};
+use cache_director::policy::purge::request::{Hosts, MAX_TAGS, Source, parse};
 use cache_director_fuzz::ledger::{MILLIS, Node};
 use cache_director_fuzz::{headers, lines};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let [target, before, after, rest] = lines(input);
     let (key, headers) = ([before, target, after].concat(), headers(rest));
-    let outcome = parse(target, &key, headers.iter().copied());
-    let backwards = parse(target, &key, headers.iter().rev().copied());
-    assert_eq!(outcome.is_ok(), backwards.is_ok());
-
-    let Ok(purge) = outcome else { return };
+    _ = KeyShape::of(before, after);
+    let Ok(request) = parse(b"PURGE", target, headers.iter().copied(), false) else { return };
+    let Ok(purge) = request.by_key(&key) else { return };
     assert!(purge.schedule.over <= MAX_OVER);
     assert_eq!(decode_purge(&encode_purge(&purge)).as_ref(), Some(&purge));
 
-    // It reaches an entry that has the request's own key and tags.
+    // It applies to an entry that has the request's own key and tags, unless a header or an
+    // expression has named others.
+    if !matches!(request.source, Source::StandardTags | Source::Target { wildcard: b"" | b"*" })
+        || matches!(request.hosts, Hosts::Named(_))
+    {
+        return;
+    }
     let mut tags = Vec::new();
     if let Subject::Tags(names) = &purge.subject {
         assert!((1..=MAX_TAGS).contains(&names.len()));

@@ -3,12 +3,12 @@
 #![no_main]
 
 use cache_director::policy::redis::decode::Token;
-use cache_director::policy::series::reply::ReplyBuilder;
 use cache_director::policy::series::block::Block;
 use cache_director::policy::series::builder::{BlockBuilder, Limits};
 use cache_director::policy::series::field::{Field, Function};
 use cache_director::policy::series::member::{is_json, read_numbers, second_of};
 use cache_director::policy::series::query::SeriesQuery;
+use cache_director::policy::series::reply::ReplyBuilder;
 use cache_director::policy::series::span::{TimeSpan, Unit};
 use cache_director_fuzz::cut;
 use serde_json::Value;
@@ -25,7 +25,8 @@ fn reply(members: &[(&[u8], &[u8])], fields: &[Field], step: u64) -> Option<Vec<
         builder.token(Token::Text(score));
     }
     let words = builder.finish(0).ok()?;
-    let (mut reply, mut out) = (ReplyBuilder::new(SeriesQuery { from: 0, to: 599, step }, fields), Vec::new());
+    let (mut reply, mut out) =
+        (ReplyBuilder::new(SeriesQuery { from: 0, to: 599, step }, fields), Vec::new());
     while reply.next().is_some() {
         reply.take(&Block::own(SPAN, &words).unwrap(), 50, &mut out);
     }

@@ -9,7 +9,10 @@ const NOW: u64 = 1_800_000_000;
 const MAX_RANGE: u64 = 604_800;
 
 libfuzzer_sys::fuzz_target!(|args: &[u8]| {
-    let Ok(query @ SeriesQuery { from, to, step }) = SeriesQuery::parse(args, NOW, MAX_RANGE) else { return };
+    let Ok(query @ SeriesQuery { from, to, step }) = SeriesQuery::parse(args, NOW, MAX_RANGE)
+    else {
+        return;
+    };
     assert!(from <= to && to <= MAX_TIME && to - from <= MAX_RANGE);
     assert!((1..=MAX_STEP).contains(&step));
 

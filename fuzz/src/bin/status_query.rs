@@ -20,7 +20,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
                 Ok(StatusQuery::Explain { subject, offset })
             );
         }
-        Ok(StatusQuery::Report(format)) => assert!(format == Format::Json || contains(input, b"format=")),
+        Ok(StatusQuery::Report(format)) => {
+            assert!(format == Format::Json || contains(input, b"format="))
+        }
         Err(_) => {}
     }
 

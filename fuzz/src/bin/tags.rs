@@ -13,12 +13,20 @@ fn read(syntax: TagSyntax, line: &[u8]) -> (Vec<Vec<u8>>, bool) {
 }
 
 libfuzzer_sys::fuzz_target!(|line: &[u8]| {
-    let plain =
-        [(TagSyntax::SurrogateKey, " \t"), (TagSyntax::Xkey, ", \t"), (TagSyntax::CacheTag, ",")];
+    let plain = [
+        (TagSyntax::SurrogateKey, " \t"),
+        (TagSyntax::Xkey, ", \t"),
+        (TagSyntax::CacheTag, ","),
+        (TagSyntax::List, ", \t|"),
+    ];
     for (syntax, marks) in plain.map(|(syntax, marks)| (syntax, marks.as_bytes())) {
         let (tags, is_sound) = read(syntax, line);
         assert!(is_sound && tags.iter().all(|tag| contains(line, tag)));
         assert!(!tags.concat().iter().any(|byte| marks.contains(byte)));
+        // A Surrogate-Key that ends in a comma is given twice, with it and without.
+        if syntax == TagSyntax::SurrogateKey && line.contains(&b',') {
+            continue;
+        }
         assert_eq!(read(syntax, &tags.join(&marks[0])).0, tags);
 
         let counts = |byte: &&u8| !byte.is_ascii_whitespace() && !marks.contains(byte);

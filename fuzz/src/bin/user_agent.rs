@@ -14,7 +14,10 @@ thread_local! {
 libfuzzer_sys::fuzz_target!(|agent: &[u8]| {
     let verdict = classify(agent, None, None);
     assert_eq!(classify(&agent.to_ascii_uppercase(), None, None), verdict);
-    assert_eq!(MEMO.with_borrow_mut(|agent_cache| agent_cache.get_or_classify(0, agent, || verdict)), verdict);
+    assert_eq!(
+        MEMO.with_borrow_mut(|agent_cache| agent_cache.get_or_classify(0, agent, || verdict)),
+        verdict
+    );
     if let Agent::Bot(name) = verdict {
         assert!(contains(&agent.to_ascii_lowercase(), name.to_ascii_lowercase().as_bytes()));
     }

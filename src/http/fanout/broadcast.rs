@@ -66,7 +66,9 @@ struct Delivery {
 
 struct Broadcast {
     url: String,
+    /// One for each peer and message. Those of a peer are adjacent.
     deliveries: Vec<Delivery>,
+    per_peer: usize,
     unfinished: Cell<usize>,
     /// Fires at the time-out, or as soon as every peer has answered.
     end: Timer,
@@ -77,7 +79,7 @@ struct Broadcast {
 
 pub fn start(
     purge: &ForwardedPurge,
-    message: Result<Message, Unsendable>,
+    messages: Vec<Result<Message, Unsendable>>,
     mut servers: Vec<ServerAddress>,
     timeout: Duration,
     done: Done,
@@ -90,8 +92,12 @@ pub fn start(
             Timer::new(move || _ = broadcast.upgrade().inspect(|broadcast| step(broadcast)))
         };
         Broadcast {
-            url: format!("{}{}", Text(purge.host), Text(purge.target)),
-            deliveries: servers.iter().map(|it| Delivery::new(it, &message)).collect(),
+            url: format!("{}{}", Text(&purge.host), Text(&purge.target)),
+            deliveries: servers
+                .iter()
+                .flat_map(|server| messages.iter().map(|it| Delivery::new(server, it)))
+                .collect(),
+            per_peer: messages.len(),
             unfinished: Cell::new(0),
             end: timer(Broadcast::end),
             resend: timer(Broadcast::resend),
@@ -195,7 +201,11 @@ impl Broadcast {
             };
             self.finish(index, ExchangeResult::failed(cause));
         }
-        let results: Vec<_> = self.deliveries.iter().map(Delivery::result).collect();
+        // A peer has failed if any of its messages has, and otherwise has purged if any has.
+        let telling = |result: &PeerResult| (result.ok, result.result != "purged");
+        let of_peer =
+            |deliveries: &[Delivery]| deliveries.iter().map(Delivery::result).min_by_key(telling);
+        let results: Vec<_> = self.deliveries.chunks(self.per_peer).filter_map(of_peer).collect();
         for PeerResult { server, address, result, error, .. } in &results {
             let (url, peer) = (&self.url, address.as_ref().unwrap_or(server));
             debug!(Log::main(), "purge of \"{url}\" fanned out to {peer}: {result}");

@@ -14,7 +14,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// One `cache_purge_fanout` directive.
 pub struct FanoutConf {
-    name: Arg,
+    pub(super) name: Arg,
     place: SourcePos,
     /// Found once every block has been read.
     pub(super) upstream: OnceCell<Upstream>,
@@ -22,7 +22,7 @@ pub struct FanoutConf {
     pub(super) timeout: Duration,
     /// `host=`, or else `$host`.
     host: ComplexValue,
-    is_host_given: bool,
+    pub(super) is_host_given: bool,
 }
 
 pub(super) fn fanout(conf: &mut Conf) -> ConfResult {

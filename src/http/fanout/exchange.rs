@@ -17,11 +17,13 @@ pub struct Message {
     bytes: Rc<[u8]>,
     /// The HTCP transaction id; `None` for HTTP.
     transaction: Option<u32>,
+    /// Whether status 404 is a failure.
+    must_be_found: bool,
 }
 
 impl Message {
-    pub fn http(purge: &ForwardedPurge) -> Result<Self, Unsendable> {
-        Ok(Self { bytes: http::request(purge)?.into(), transaction: None })
+    pub fn http(purge: &ForwardedPurge, must_be_found: bool) -> Result<Self, Unsendable> {
+        Ok(Self { bytes: http::request(purge)?.into(), transaction: None, must_be_found })
     }
 
     pub fn htcp(purge: &ForwardedPurge) -> Result<Self, Unsendable> {
@@ -29,6 +31,7 @@ impl Message {
         Ok(Self {
             bytes: htcp::request(purge, transaction)?.into(),
             transaction: Some(transaction),
+            must_be_found: false,
         })
     }
 }
@@ -103,7 +106,12 @@ impl Exchange {
             }
             self.received.extend(&buffer[..count]);
             if let Some(status) = http::status(&self.received).map_err(io::Error::other)? {
-                let answer = http::answer(status).ok_or_else(|| format!("status {status}"));
+                let answer = match http::answer(status) {
+                    Some(Answer::Absent) if self.message.must_be_found => {
+                        Err("status 404, so the peer took the prefix or tags for one URL".into())
+                    }
+                    answer => answer.ok_or_else(|| format!("status {status}")),
+                };
                 return Ok(ExchangeResult { answer, status: Some(status) });
             }
         }

@@ -1,6 +1,6 @@
 //! `cache_purge_fanout`: a purge is also sent to every peer of an upstream, by HTTP or HTCP.
 //!
-//! The purge handler calls `send`. `broadcast` then runs one `exchange` for each peer and collects
+//! The purge handler calls `prepare` and `send`. `broadcast` then runs one `exchange` for each peer and collects
 //! the results.
 
 mod broadcast;
@@ -10,8 +10,11 @@ mod exchange;
 pub use self::broadcast::PeerResult;
 use self::config::FanoutConf;
 use self::exchange::Message;
+use crate::nginx::cache::dry_run::{Destination, DryRun, DryRunHandlers, DryRunUrl};
 use crate::nginx::{Conf, ConfResult, Context, Directive, Failed, Feature, Request, Result};
-use crate::policy::fanout::{FORWARDED, ForwardedPurge, is_purge_header};
+use crate::policy::fanout::{FORWARDED, ForwardedPurge, Received, forward, http};
+use crate::policy::purge::model::Subject;
+use crate::policy::purge::request::PurgeRequest;
 
 pub struct Fanout;
 
@@ -51,24 +54,64 @@ pub fn is_configured(request: &Request) -> bool {
     is_in_location(request) && request.headers_in().first(FORWARDED).is_none()
 }
 
-/// Sends the request's purge to every peer. Call it only if `is_configured`.
+/// A purge that is ready to be sent to the peers.
+pub struct Prepared {
+    conf: &'static FanoutConf,
+    purges: Vec<ForwardedPurge>,
+    /// Whether a peer's 404 is a failure. A cache that knows no prefixes or tags takes them for one
+    /// URL, and then answers that it has no copy.
+    must_be_found: bool,
+}
+
+/// Works out what to send. Call it only if `is_configured`, and before the body is discarded.
 ///
-/// `done` runs once, from a later event, whether or not the request has ended by then.
-pub fn send(request: &Request, done: impl FnOnce(Vec<PeerResult>) + 'static) -> Result {
-    let fanout = request.location::<Fanout>().flatten().ok_or(Failed)?;
-    let purge = ForwardedPurge {
-        host: fanout.host(request)?,
-        target: request.unparsed_uri(),
-        headers: request.headers_in().iter().filter(|(name, _)| is_purge_header(name)).collect(),
+/// `moves_revision` says that the peers may learn of a prefix through `$cache_revision` instead.
+pub fn prepare(
+    request: &Request,
+    purge: &PurgeRequest,
+    meant: Option<&Subject>,
+    handlers: &DryRunHandlers,
+    moves_revision: bool,
+) -> Result<Prepared> {
+    let conf = request.location::<Fanout>().flatten().ok_or(Failed)?;
+    let (host, target) = (conf.host(request)?, request.unparsed_uri());
+    let authority = request.headers_in().first("Host").unwrap_or(request.host());
+    let as_proxied = |target: &[u8]| {
+        let proxied = [false, true].into_iter().filter_map(|is_secure| {
+            let url = DryRunUrl::usual(is_secure, authority, request.host(), target);
+            let mut run = DryRun::quiet(request, request.server_block(), &url).ok()??;
+            let is_proxied = run.follow(handlers) == Destination::Upstream;
+            (is_proxied && run.upstream_name()? == conf.name.0).then_some(())?;
+            let (proxied_host, target) = http::host_and_target(run.upstream_request()?)?;
+            Some((if conf.is_host_given { host.to_vec() } else { proxied_host }, target))
+        });
+        proxied.collect()
     };
-    let message = match fanout.htcp_port {
-        Some(_) => Message::htcp(&purge),
-        None => Message::http(&purge),
+    let headers = request.headers_in().iter().collect();
+    let purges = forward(&Received { host, target, headers, request: purge, meant }, as_proxied);
+    let must_be_found = match meant.unwrap_or(&purge.subject) {
+        Subject::Url(_) => false,
+        Subject::Prefix(_) => !moves_revision,
+        Subject::Tags(_) => true,
     };
-    let mut servers = fanout.upstream.get().ok_or(Failed)?.servers();
-    if let Some(port) = fanout.htcp_port {
-        servers.iter_mut().for_each(|it| it.address = it.address.and_then(|it| it.with_port(port)));
+    Ok(Prepared { conf, purges, must_be_found })
+}
+
+impl Prepared {
+    /// `done` runs once, from a later event, whether or not the request has ended by then.
+    pub fn send(self, done: impl FnOnce(Vec<PeerResult>) + 'static) -> Result {
+        let FanoutConf { upstream, htcp_port, timeout, .. } = self.conf;
+        let messages = self.purges.iter().map(|purge| match htcp_port {
+            Some(_) => Message::htcp(purge),
+            None => Message::http(purge, self.must_be_found),
+        });
+        let mut servers = upstream.get().ok_or(Failed)?.servers();
+        if let Some(port) = *htcp_port {
+            servers
+                .iter_mut()
+                .for_each(|it| it.address = it.address.and_then(|it| it.with_port(port)));
+        }
+        broadcast::start(&self.purges[0], messages.collect(), servers, *timeout, Box::new(done));
+        Ok(())
     }
-    broadcast::start(&purge, message, servers, fanout.timeout, Box::new(done));
-    Ok(())
 }

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::PurgeModule;
 use super::counters::PurgeCounters;
-use super::guide::Checker;
+use super::location::{CachedLocation, Naming, RevisionConf};
 use super::publisher::StreamConf;
 use super::state_file::StateFile;
 use super::zone::{RevisionZone, ZoneConf};
@@ -14,11 +14,14 @@ use crate::nginx::core::{parameters, process};
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::{Conf, ConfResult, Request, Result, Text};
 use crate::policy::purge::allow::Network;
+use crate::policy::purge::cache_key::variables;
 use crate::policy::purge::ledger::{MIN_CLUSTER_SIZE, MIN_SIZE};
+use std::time::Duration;
 
 /// The table counts its buckets in 32 bits.
 const MAX_SIZE: u64 = 64 << 30;
 const DEFAULT_BACKLOG: u64 = 100_000;
+const DEFAULT_CATCH_UP: Duration = Duration::from_secs(10);
 const DEFAULT_KEY: Arg = Arg(b"$host$uri$is_args$args");
 /// Variables whose value in a PURGE differs from that in the requests that it is meant for.
 const UNFIT_FOR_KEY: [&str; 6] =
@@ -40,23 +43,39 @@ enum Switch {
 /// A location's settings. `None` stands for nginx's `NGX_CONF_UNSET`.
 #[derive(Default)]
 pub struct LocationConf {
-    checker: Option<Option<&'static Checker>>,
+    revision: Option<Option<&'static RevisionConf>>,
     allowed: Option<Vec<Allowed>>,
     methods: Option<Vec<Arg>>,
+    /// `cache_purge_scope zone`.
+    all_hosts: Option<bool>,
     pass_tags: Option<Switch>,
+    /// Whether the location has `proxy_pass` or one of its kin.
+    pub(super) has_upstream: bool,
+    /// Set if it also has a cache and `cache_revision`.
+    pub(super) cached: Option<&'static CachedLocation>,
 }
 
 impl LocationConf {
     pub(super) fn inherit(&mut self, parent: &Self) {
-        self.checker = self.checker.or(parent.checker);
+        self.revision = self.revision.or(parent.revision);
+        self.all_hosts = self.all_hosts.or(parent.all_hosts);
         self.allowed = self.allowed.take().or_else(|| parent.allowed.clone());
         self.methods = self.methods.take().or_else(|| parent.methods.clone());
         self.pass_tags = self.pass_tags.or(parent.pass_tags);
     }
 
     #[inline]
-    pub(super) fn checker(&self) -> Option<&'static Checker> {
-        self.checker.flatten()
+    pub(super) fn revision(&self) -> Option<&'static RevisionConf> {
+        self.revision.flatten()
+    }
+
+    #[inline]
+    pub(super) fn naming(&self) -> Option<&'static Naming> {
+        self.cached.map(|location| &location.naming)
+    }
+
+    pub(super) fn purges_all_hosts(&self) -> bool {
+        self.all_hosts == Some(true)
     }
 
     #[inline]
@@ -92,14 +111,6 @@ fn holds(variable: ComplexValue, request: &Request) -> Result<bool> {
     Ok(!matches!(variable.evaluate(request)?, b"" | b"0"))
 }
 
-/// The names of the variables in the source of a complex value, in order.
-pub(super) fn variables(template: &[u8]) -> impl Iterator<Item = &[u8]> {
-    template.split(|&byte| byte == b'$').skip(1).map(|text| {
-        let text = text.strip_prefix(b"{").unwrap_or(text);
-        text.split(|&byte| !byte.is_ascii_alphanumeric() && byte != b'_').next().unwrap_or(text)
-    })
-}
-
 /// Compiles an argument that is exactly one variable. With any text beside it, it would always be
 /// true.
 fn lone_variable(conf: &mut Conf, word: Arg) -> Option<ConfResult<ComplexValue>> {
@@ -125,8 +136,9 @@ pub(super) fn revision_zone(conf: &mut Conf) -> ConfResult {
     if zone.declared.get().is_some() {
         return Err(format!("duplicate revision zone \"{name}\", rename one").into());
     }
-    let [state, redis, backlog] = parameters::parse(&words[1..], ["state=", "redis=", "backlog="])?;
-    let stream = stream(conf, redis, backlog)?;
+    let [state, redis, backlog, catch_up] =
+        parameters::parse(&words[1..], ["state=", "redis=", "backlog=", "catch_up="])?;
+    let stream = stream(conf, redis, backlog, catch_up)?;
     let clustered = stream.is_some();
     if clustered && size < MIN_CLUSTER_SIZE {
         return Err(words[0].invalid("zone", "a size of 1m or more with \"redis=\""));
@@ -137,9 +149,19 @@ pub(super) fn revision_zone(conf: &mut Conf) -> ConfResult {
     let shown = Text(path.as_os_str().as_bytes());
     let file = StateFile::open(&path, !process::is_checking())
         .map_err(|cause| format!("cannot use the state file \"{shown}\": {cause}"))?;
+    if file.as_ref().is_some_and(StateFile::is_foreign) {
+        let message = format!(
+            "\"{shown}\" is not a state file, and a start will move its contents to \
+             \"{shown}.damaged\" and purge everything, point \"state=\" elsewhere if that is a mistake"
+        );
+        conf.warn(conf.position(), format_args!("{message}"));
+    }
     let id = file.as_ref().map(|file| file.id);
-    let mut others =
-        conf.main::<PurgeModule>().iter().filter_map(|it| Some((it.name, it.declared.get()?)));
+    let mut others = conf
+        .main::<PurgeModule>()
+        .zones
+        .iter()
+        .filter_map(|it| Some((it.name, it.declared.get()?)));
     let is_same =
         |it: &ZoneConf| it.path == path || it.file.as_ref().is_some_and(|it| Some(it.id) == id);
     if let Some((other, _)) = others.find(|(_, declared)| is_same(declared)) {
@@ -163,15 +185,19 @@ fn stream(
     conf: &mut Conf,
     redis: Option<Arg>,
     backlog: Option<Arg>,
+    catch_up: Option<Arg>,
 ) -> ConfResult<Option<StreamConf>> {
     let backlog = backlog.map(|it| it.number("backlog", 100..=100_000_000)).transpose()?;
+    let catch_up = catch_up.map(|it| it.duration("catch_up")).transpose()?;
     match redis {
         Some(name) => Ok(Some(StreamConf {
             server: Server::named(conf, name)?,
             backlog: backlog.unwrap_or(DEFAULT_BACKLOG),
+            catch_up: catch_up.unwrap_or(DEFAULT_CATCH_UP),
         })),
-        None if backlog.is_some() => {
-            Err("\"backlog=\" needs \"redis=\", add it or remove both".into())
+        None if backlog.is_some() || catch_up.is_some() => {
+            let name = if backlog.is_some() { "backlog=" } else { "catch_up=" };
+            Err(format!("\"{name}\" needs \"redis=\", add it or remove both").into())
         }
         None => Ok(None),
     }
@@ -190,19 +216,20 @@ fn name_and_size(word: Arg) -> ConfResult<(Arg, u64)> {
 
 /// The zone of this name, which may be declared before or after its use.
 fn zone_named(conf: &mut Conf, name: Arg) -> ConfResult<&'static RevisionZone> {
-    if let Some(known) = conf.main::<PurgeModule>().iter().find(|zone| zone.name.0 == name.0) {
+    if let Some(known) = conf.main::<PurgeModule>().zones.iter().find(|zone| zone.name.0 == name.0)
+    {
         return Ok(known);
     }
     let zone = conf.keep(RevisionZone::new(name, conf.position()))?;
-    conf.main::<PurgeModule>().push(zone);
+    conf.main::<PurgeModule>().zones.push(zone);
     Ok(zone)
 }
 
 pub(super) fn revision(conf: &mut Conf) -> ConfResult {
-    let is_set = conf.location::<PurgeModule>().checker.is_some();
+    let is_set = conf.location::<PurgeModule>().revision.is_some();
     conf.once(is_set)?;
     let words = conf.arguments();
-    let checker = if is_off(&words)? {
+    let revision = if is_off(&words)? {
         None
     } else {
         let [key] = parameters::parse_last_wins(&words[1..], ["key="], "key=TEXT")?;
@@ -213,11 +240,11 @@ pub(super) fn revision(conf: &mut Conf) -> ConfResult {
             let cure = "leave it to the cache's own key";
             return Err(format!("a purge could not match a key with \"${name}\", {cure}").into());
         }
-        let (zone, has_default_key) = (zone_named(conf, words[0])?, key.0 == DEFAULT_KEY.0);
-        let checker = Checker { zone, key: conf.complex_value(key)?, has_default_key };
-        Some(conf.keep(checker)?)
+        let (zone, has_custom_key) = (zone_named(conf, words[0])?, key.0 != DEFAULT_KEY.0);
+        let key = conf.complex_value(key)?;
+        Some(conf.keep(RevisionConf { zone, key, has_custom_key, place: conf.position() })?)
     };
-    conf.location::<PurgeModule>().checker = Some(checker);
+    conf.location::<PurgeModule>().revision = Some(revision);
     Ok(())
 }
 
@@ -253,6 +280,17 @@ pub(super) fn methods(conf: &mut Conf) -> ConfResult {
         return Err(word.invalid("method", "a name in capitals, such as PURGE"));
     }
     conf.location::<PurgeModule>().methods = Some(words);
+    Ok(())
+}
+
+pub(super) fn scope(conf: &mut Conf) -> ConfResult {
+    let is_set = conf.location::<PurgeModule>().all_hosts.is_some();
+    conf.once(is_set)?;
+    let word = conf.arguments()[0];
+    if !["host", "zone", "off"].iter().any(|it| word.is(it)) {
+        return Err(word.invalid("scope", "\"host\" or \"zone\""));
+    }
+    conf.location::<PurgeModule>().all_hosts = Some(word.is("zone"));
     Ok(())
 }
 

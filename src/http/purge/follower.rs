@@ -1,8 +1,8 @@
-//! Reads the cluster's stream in Redis and applies other nodes' purges. It runs in the first
-//! worker.
+//! Reads the cluster's stream in Redis and applies other nodes' purges, in the first worker.
 //!
 //! The loop is: compare the stream's last id with the ledger's position, wait in XREAD, hand the
-//! items to the journal thread, and read again.
+//! items to the journal thread, and read again. Reaching the end for the first time ends the
+//! catching up that follows a start.
 
 use std::cell::OnceCell;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use super::journal_writer::{Job, JobResult};
 use super::publisher::Publisher;
 use crate::http::redis::{Commands, Connection, Reply};
 use crate::nginx::Log;
-use crate::nginx::core::process;
+use crate::nginx::core::{clock, process};
 use crate::nginx::event::timer::{self, Timer};
 use crate::policy::purge::model::StreamId;
 use crate::policy::purge::stream::{StreamItem, StreamRead};
@@ -45,7 +45,19 @@ pub fn start(
     let follower = &*Box::leak(Box::new(follower));
     let retry = follower.retry.get_or_init(|| Timer::new(|| follower.check_end()).cancelable());
     retry.start(Duration::ZERO);
-    timer::every(PAUSE, || publisher.flush());
+    let (ledger, limit) = (publisher.ledger, publisher.conf.catch_up);
+    let deadline = clock::monotonic_millis() + limit.as_millis() as u64;
+    timer::every(PAUSE, move || {
+        publisher.flush();
+        if clock::monotonic_millis() >= deadline && ledger.end_catch_up() {
+            Log::main().warn(format_args!(
+                "revision zone \"{}\" has not caught up with its cluster in {} s, \
+                 and now serves entries that may have been purged in its absence",
+                publisher.zone_name,
+                limit.as_secs_f64()
+            ));
+        }
+    });
 }
 
 impl Follower {
@@ -62,6 +74,16 @@ impl Follower {
                 self.pause();
             }
         });
+    }
+
+    fn caught_up(&self) {
+        let Publisher { ledger, zone_name, .. } = self.publisher;
+        ledger.outbox.set_lag(Some(0));
+        if ledger.end_catch_up() {
+            Log::main().notice(format_args!(
+                "revision zone \"{zone_name}\" has caught up with its cluster"
+            ));
+        }
     }
 
     fn pause(&self) {
@@ -84,6 +106,9 @@ impl Follower {
                 Some(last) => {
                     let lag = if from == StreamId::default() { 0 } else { last.0 - from.0 };
                     ledger.outbox.set_lag(Some(lag));
+                    if last == from {
+                        self.caught_up();
+                    }
                     self.read();
                 }
             }
@@ -129,7 +154,7 @@ impl Follower {
                 ));
             }
             if is_at_end {
-                self.publisher.ledger.outbox.set_lag(Some(0));
+                self.caught_up();
                 self.read();
             } else {
                 self.check_end();

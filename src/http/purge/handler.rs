@@ -4,18 +4,20 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use super::config::variables;
+use super::PurgeModule;
 use super::counters::Count;
 use super::journal_writer::{Job, JobResult};
 use super::reply::{PurgeReply, Receipt};
+use super::router::ConfigRouter;
 use super::zone::RevisionZone;
-use crate::http::fanout::{self, PeerResult};
+use crate::http::fanout::{self, PeerResult, Prepared};
 use crate::nginx::http::handler::Handler;
-use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::http::writer::Suspended;
-use crate::nginx::{Log, Request, Result, Status, Text, debug};
+use crate::nginx::{Failed, Log, Request, Result, Status, Text, debug};
+use crate::policy::purge::cache_key::host_follows_path;
 use crate::policy::purge::model::{Purge, Subject};
-use crate::policy::purge::request;
+use crate::policy::purge::plan::{Arrival, Plan};
+use crate::policy::purge::request::{Hosts, parse};
 
 /// The precontent handler, which takes a purge away from the location's own content handler.
 pub struct MethodCheck;
@@ -23,10 +25,10 @@ pub struct MethodCheck;
 impl Handler for MethodCheck {
     #[inline]
     fn handle(request: &Request) -> Result<Status> {
-        let settings = request.location::<super::PurgeModule>();
+        let settings = request.location::<PurgeModule>();
         if settings.is_purge(request.method())
             && request.is_main()
-            && (settings.checker().is_some() || fanout::is_in_location(request))
+            && (settings.revision().is_some() || fanout::is_in_location(request))
         {
             request.divert::<PendingPurge>();
         }
@@ -43,8 +45,8 @@ struct PendingPurge {
 
 impl Handler for PendingPurge {
     fn handle(request: &Request) -> Result<Status> {
-        let settings = request.location::<super::PurgeModule>();
-        let zone = settings.checker().map(|checker| checker.zone);
+        let settings = request.location::<PurgeModule>();
+        let zone = settings.revision().map(|revision| revision.zone);
         let refuse = |count, reply: PurgeReply| {
             zone.inspect(|zone| zone.count(count, 1));
             reply.send(request)
@@ -53,23 +55,22 @@ impl Handler for PendingPurge {
             request.log().error(format_args!("purge forbidden by \"cache_purge_allow\""));
             return refuse(Count::Forbidden, PurgeReply::refusal(403, "this client may not purge"));
         }
-        let purge = match read(request, settings.checker().map(|checker| checker.key))? {
-            Ok(purge) => purge,
+        let (plan, for_peers) = match read(request)? {
+            Ok(read) => read,
             Err(cause) => {
                 request.log().info(format_args!("malformed purge: {cause}"));
                 return refuse(Count::Malformed, PurgeReply::refusal(400, cause));
             }
         };
-        debug!(request.log(), "purge of \"{}\" requested", Text(&purge.describe()));
         let discarded = request.discard_body();
         if discarded != Status::NGX_OK {
             return Ok(discarded);
         }
 
         let pending = Rc::new(Self::default());
-        if fanout::is_configured(request) {
-            Rc::clone(&pending).fan_out(request, zone, purge)?;
-        } else if let Some(reply) = Rc::clone(&pending).record(zone, purge) {
+        if let Some(for_peers) = for_peers {
+            Rc::clone(&pending).fan_out(for_peers, zone, plan)?;
+        } else if let Some(reply) = Rc::clone(&pending).record(zone, plan) {
             return reply.send(request);
         }
         pending.request.set(Some(request.suspend()?));
@@ -77,30 +78,53 @@ impl Handler for PendingPurge {
     }
 }
 
-/// The purge that a request asks for, or what is wrong with it.
-fn read(
-    request: &Request,
-    key: Option<ComplexValue>,
-) -> Result<std::result::Result<Purge, String>> {
-    let target = request.unparsed_uri();
-    let text = key.map_or(Ok(target), |key| key.evaluate(request))?;
-    let source = key.map_or(&[][..], ComplexValue::source);
-    Ok(match request::parse(target, text, request.headers_in().iter()) {
-        Ok(Purge { host: None, subject: Subject::Url(path) | Subject::Prefix(path), .. })
-            if !path.is_empty() && host_follows_path(source) =>
-        {
-            let key = Text(source);
-            Err(format!(
-                "\"Purge-Scope: zone\" needs the host before the path in the key \"{key}\""
-            ))
-        }
-        parsed => parsed.map_err(|malformed| malformed.to_string()),
-    })
-}
+/// What is to be done for a request, or what is wrong with it.
+fn read(request: &Request) -> Result<std::result::Result<(Plan, Option<Prepared>), String>> {
+    let (settings, main) = (request.location::<PurgeModule>(), request.main::<PurgeModule>());
+    let (method, target) = (request.method(), request.unparsed_uri());
+    let asked =
+        match parse(method, target, request.headers_in().iter(), settings.purges_all_hosts()) {
+            Ok(asked) => asked,
+            Err(malformed) => return Ok(Err(malformed.to_string())),
+        };
+    let handlers = main.handlers.ok_or(Failed)?;
 
-fn host_follows_path(template: &[u8]) -> bool {
-    let mut rest = variables(template).skip_while(|name| !name.ends_with(b"uri"));
-    rest.any(|name| matches!(name, b"host" | b"http_host" | b"server_name"))
+    let plan = if let Some(revision) = settings.revision() {
+        let arrival = Arrival {
+            host: request.host_or_server_name(),
+            key: revision.key.evaluate(request)?,
+            has_custom_key: revision.has_custom_key,
+            has_upstream: settings.has_upstream,
+        };
+        let router = ConfigRouter::new(request, revision.zone, handlers, asked.hosts == Hosts::All);
+        let plan = match Plan::new(&asked, &arrival, &router) {
+            Ok(plan) => plan,
+            Err(malformed) => return Ok(Err(malformed.to_string())),
+        };
+        let key = revision.key.source();
+        if let Purge { host: None, subject: Subject::Url(path) | Subject::Prefix(path), .. } =
+            &plan.shown
+            && !path.is_empty()
+            && host_follows_path(key)
+        {
+            let key = Text(key);
+            return Ok(Err(format!(
+                "\"Purge-Scope: zone\" needs the host before the path in the key \"{key}\""
+            )));
+        }
+        plan
+    } else {
+        asked.purge(request.host(), asked.subject.clone()).into()
+    };
+    for purge in &plan.purges {
+        debug!(request.log(), "purge will apply to \"{}\"", Text(&purge.describe()));
+    }
+
+    let moves_revision = main.uses_revision_variable && settings.revision().is_some();
+    let prepare =
+        || fanout::prepare(request, &asked, plan.meant.as_ref(), handlers, moves_revision);
+    let prepared = fanout::is_configured(request).then(prepare).transpose()?;
+    Ok(Ok((plan, prepared)))
 }
 
 impl PendingPurge {
@@ -108,16 +132,16 @@ impl PendingPurge {
     /// they have answered. An instant one is recorded at once as well, since a peer may be slow.
     fn fan_out(
         self: Rc<Self>,
-        request: &Request,
+        for_peers: Prepared,
         zone: Option<&'static RevisionZone>,
-        purge: Purge,
+        plan: Plan,
     ) -> Result {
-        if let Some(zone) = zone.filter(|_| !purge.schedule.is_gradual()) {
-            _ = commit(zone, purge.clone(), drop);
+        if let Some(zone) = zone.filter(|_| !plan.shown.schedule.is_gradual()) {
+            _ = commit(zone, plan.clone(), drop);
         }
-        fanout::send(request, move |peers| {
+        for_peers.send(move |peers| {
             self.peers.set(Some(peers));
-            if let Some(reply) = Rc::clone(&self).record(zone, purge) {
+            if let Some(reply) = Rc::clone(&self).record(zone, plan) {
                 self.finish(reply);
             }
         })
@@ -127,14 +151,14 @@ impl PendingPurge {
     fn record(
         self: Rc<Self>,
         zone: Option<&'static RevisionZone>,
-        purge: Purge,
+        plan: Plan,
     ) -> Option<PurgeReply> {
         let Some(zone) = zone else { return Some(PurgeReply::success(None)) };
         let counted = |reply: PurgeReply| {
             zone.count(if reply.status == 200 { Count::Accepted } else { Count::Refused }, 1);
             reply
         };
-        let submitted = commit(zone, purge, move |reply| self.finish(counted(reply)));
+        let submitted = commit(zone, plan, move |reply| self.finish(counted(reply)));
         submitted.err().map(|cause| counted(PurgeReply::refusal(503, cause)))
     }
 
@@ -149,12 +173,13 @@ impl PendingPurge {
 /// Makes a purge durable and publishes it, and then calls `done`; or returns why it cannot begin.
 fn commit(
     zone: &'static RevisionZone,
-    purge: Purge,
+    plan: Plan,
     done: impl FnOnce(PurgeReply) + 'static,
 ) -> std::result::Result<(), String> {
     let journal = zone.journal.get().ok_or("this worker cannot record purges")?;
-    journal.submit(Job::Accept { purge, publish: zone.publisher.get().is_some() }, move |outcome| {
-        match outcome {
+    journal.submit(
+        Job::Accept { plan: plan.into(), publish: zone.publisher.get().is_some() },
+        move |outcome| match outcome {
             JobResult::Accepted { seq, purge } => {
                 debug!(Log::main(), "purge of \"{}\" recorded as {seq}", Text(&purge.describe()));
                 let receipt = Receipt::new(zone, &purge);
@@ -165,7 +190,7 @@ fn commit(
                 }
             }
             JobResult::Failed(cause) => done(PurgeReply::refusal(503, cause)),
-            JobResult::Applied(_) => unreachable!("a purge is not a reading"),
-        }
-    })
+            JobResult::Applied(_) => unreachable!("only a read of the stream has this result"),
+        },
+    )
 }

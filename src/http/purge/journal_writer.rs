@@ -13,6 +13,7 @@ use crate::nginx::core::clock;
 use crate::nginx::event::notify::Notifier;
 use crate::policy::purge::batch::Batch;
 use crate::policy::purge::model::Purge;
+use crate::policy::purge::plan::Plan;
 use crate::policy::purge::stream::{Applied, StreamRead};
 
 const INTERVAL: Duration = Duration::from_millis(100);
@@ -26,7 +27,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(5);
 const MAX_BATCH: usize = 1024;
 
 pub enum Job {
-    Accept { purge: Purge, publish: bool },
+    Accept { plan: Box<Plan>, publish: bool },
     Follow(StreamRead),
 }
 
@@ -109,30 +110,35 @@ impl JournalWriter {
             }
         };
 
-        let (mut purges, mut readings) = (Vec::new(), Vec::new());
+        let (mut plans, mut readings) = (Vec::new(), Vec::new());
         for (id, job) in jobs {
             match job {
-                Job::Accept { purge, publish } => purges.push((id, purge, publish)),
+                Job::Accept { plan, publish } => plans.push((id, plan, publish)),
                 Job::Follow(reading) => readings.push((id, reading)),
             }
         }
         let mut results: Vec<_> =
             readings.into_iter().map(|(id, it)| (id, self.follow(it))).collect();
-        if purges.is_empty() {
+        if plans.is_empty() {
             return results;
         }
 
         let mut batch = Batch::new(&self.file.ledger, wall_micros());
         let seqs: Vec<_> =
-            purges.iter_mut().map(|(_, purge, publish)| batch.accept(purge, *publish)).collect();
+            plans.iter_mut().map(|(_, plan, publish)| batch.accept_plan(plan, *publish)).collect();
         let written = self.file.journal().commit(&batch.finish(), true);
         drop(lock);
         let failure = match self.file.log_failure(written, Log::main()) {
             Ok(()) => self.wait_for_others(seqs[seqs.len() - 1]),
             Err(error) => Some(format!("the state file cannot be written: {error}")),
         };
-        results.extend(purges.into_iter().zip(seqs).map(|((id, purge, _), seq)| {
-            (id, failure.clone().map_or(JobResult::Accepted { seq, purge }, JobResult::Failed))
+        results.extend(plans.into_iter().zip(seqs).map(|((id, plan, _), seq)| {
+            (
+                id,
+                failure
+                    .clone()
+                    .map_or(JobResult::Accepted { seq, purge: plan.shown }, JobResult::Failed),
+            )
         }));
         results
     }
@@ -143,11 +149,7 @@ impl JournalWriter {
         let ledger = self.file.ledger;
         let mut batch = Batch::new(&ledger, wall_micros());
         let applied = reading.add_to(&mut batch, ledger.identity().to_string().as_bytes());
-        let entries = batch.finish();
-        let written = self.file.journal().commit(&entries, false);
-        if self.file.log_failure(written, Log::main()).is_err() {
-            self.file.journal().apply_unwritten(&entries);
-        }
+        self.file.commit_or_apply(&batch.finish(), Log::main());
         JobResult::Applied(applied)
     }
 

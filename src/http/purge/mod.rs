@@ -1,7 +1,10 @@
 //! Purging: the PURGE handler, and the check of every cache hit against the ledger.
 //!
-//! - `config` reads the directives, and `zone` holds what belongs to one `cache_revision_zone`.
-//! - `guide` checks hits. `handler` and `reply` answer PURGE.
+//! - `config` reads the directives, and `warnings` doubts some of them.
+//! - `zone` holds what belongs to one `cache_revision_zone`.
+//! - `location` names cache entries, and `hit` checks them under those names.
+//! - `handler` answers PURGE. It finds the entries with `router`, and writes a `reply`.
+//! - `invalidation` records what unsafe requests invalidate.
 //! - `journal_client` hands purges to a thread, `journal_writer`, which writes the `state_file`.
 //! - `publisher` and `follower` share purges with other nodes through Redis.
 //! - `counters` and `report` feed the status page.
@@ -9,64 +12,127 @@
 mod config;
 mod counters;
 mod follower;
-mod guide;
 mod handler;
+mod hit;
+pub mod invalidation;
 mod journal_client;
 mod journal_writer;
+mod location;
 mod publisher;
 mod reply;
 pub mod report;
+mod router;
 mod state_file;
+mod warnings;
 mod zone;
 
-use self::PurgeModule as Purge;
 use self::config::LocationConf;
-use self::guide::{Checker, Memo};
+use self::hit::RevisionValue;
+use self::location::{CachedLocation, Naming};
+use self::warnings::Warnings;
 use self::zone::RevisionZone;
+use crate::nginx::cache::dry_run::DryRunHandlers;
 use crate::nginx::cache::lookup;
 use crate::nginx::http::filter::HeaderFilter;
+use crate::nginx::upstream::CacheSettings;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
+use crate::policy::purge::cache_key::KeyShape;
 
 pub struct PurgeModule;
 
+#[derive(Default)]
+pub struct MainConf {
+    zones: Vec<&'static RevisionZone>,
+    /// Set if any location answers PURGE.
+    handlers: Option<&'static DryRunHandlers>,
+    uses_revision_variable: bool,
+    warnings: Warnings,
+}
+
 impl Feature for PurgeModule {
-    type Main = Vec<&'static RevisionZone>;
-    type Server = ();
+    type Main = MainConf;
+    type Server = Vec<&'static CachedLocation>;
     type Location = LocationConf;
-    type State = Memo;
+    type State = RevisionValue;
 
     const DIRECTIVES: &'static [Directive] = &[
         Directive::new(c"cache_revision_zone", Context::Http, config::revision_zone)
-            .arguments(1, 4),
+            .arguments(1, 5),
         Directive::new(c"cache_revision", Context::Inherited, config::revision).arguments(1, 2),
         Directive::new(c"cache_purge_allow", Context::Inherited, config::allow),
         Directive::new(c"cache_purge_methods", Context::Inherited, config::methods),
+        Directive::new(c"cache_purge_scope", Context::Inherited, config::scope).arguments(1, 1),
         Directive::new(c"cache_pass_tags", Context::Inherited, config::pass_tags).arguments(1, 1),
     ];
 
-    const HEADER_FILTER: Option<HeaderFilter> = Some(guide::hide_tags);
+    const HEADER_FILTER: Option<HeaderFilter> = Some(hit::hide_tags);
 
     fn parsed(conf: &mut Conf) -> ConfResult {
         let caches = conf.cache_zones();
-        conf.main::<Self>().iter().try_for_each(|zone| zone.check(&caches))
+        conf.main::<Self>().zones.iter().try_for_each(|zone| zone.check(&caches))?;
+        if !conf.main::<Self>().zones.is_empty() || super::fanout::is_used(conf) {
+            let handlers = DryRunHandlers::learn(conf)?;
+            conf.main::<Self>().handlers = Some(conf.keep(handlers)?);
+        }
+        Ok(())
     }
 
     fn merge(conf: &mut Conf, parent: &LocationConf, child: &mut LocationConf) -> ConfResult {
         child.inherit(parent);
-        if let Some(checker) = child.checker() {
-            lookup::register_purges(conf, checker);
+        if conf.main::<Self>().zones.is_empty() {
+            return Ok(());
+        }
+        match lookup::upstream_settings(conf)?.map(|settings| settings.cache()) {
+            // An `if` block without a `proxy_pass` runs its location's.
+            None if conf.location_block().is_unnamed() => {
+                (child.has_upstream, child.cached) = (parent.has_upstream, parent.cached);
+            }
+            None => {}
+            Some(cache) => {
+                child.has_upstream = true;
+                child.cached =
+                    cache.map_or(Ok(None), |cache| cached_location(conf, child, cache))?;
+            }
+        }
+        if let Some(location) = child.cached {
+            lookup::register_purges(conf, location);
         }
         Ok(())
     }
 
     fn configured(conf: &mut Conf) -> ConfResult {
-        if !conf.main::<Self>().is_empty() || super::fanout::is_used(conf) {
+        if conf.main::<Self>().handlers.is_some() {
             conf.add_precontent_handler::<handler::MethodCheck>()?;
         }
-        conf.add_variable("cache_revision", Checker::variable)
+        let is_used = conf.uses_variable("cache_revision");
+        let main = conf.main::<Self>();
+        (main.uses_revision_variable, main.warnings) = (is_used, Warnings::default());
+        conf.add_variable("cache_revision", hit::revision_variable)
     }
 
-    fn start_worker(zones: &'static Self::Main) {
-        zones.iter().for_each(|zone| zone.start());
+    fn start_worker(main: &'static MainConf) {
+        main.zones.iter().for_each(|zone| zone.start());
     }
+}
+
+/// Works out how to name the entries of the location being merged, if it has `cache_revision`.
+fn cached_location(
+    conf: &mut Conf,
+    settings: &LocationConf,
+    cache: CacheSettings,
+) -> ConfResult<Option<&'static CachedLocation>> {
+    let (block, revision) = (conf.location_block(), settings.revision());
+    let shape = cache.key.map(|key| KeyShape::of(key, cache.zone));
+    let mut warnings = std::mem::take(&mut conf.main::<PurgeModule>().warnings);
+    warnings.check(conf, block, cache, shape.as_ref(), revision);
+    conf.main::<PurgeModule>().warnings = warnings;
+
+    let Some(revision) = revision else { return Ok(None) };
+    let naming = match &shape {
+        Some(shape) => Naming::compile(conf, shape)?,
+        None => Naming::Upstream { cache: cache.zone },
+    };
+    let location = conf.keep(CachedLocation { revision, block, naming })?;
+    conf.server::<PurgeModule>().push(location);
+    Ok(Some(location))
 }

@@ -4,14 +4,13 @@
 //! order. What Redis does not take stays in the outbox, and the first worker retries at intervals.
 
 use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
 use crate::http::redis::{Commands, Error, Reply, Server};
 use crate::nginx::Log;
 use crate::nginx::core::conf::Arg;
-use crate::policy::purge::codec::encode_purge;
 use crate::policy::purge::ledger::Ledger;
-use crate::policy::purge::model::Purge;
-use crate::policy::purge::stream::PUBLISH;
+use crate::policy::purge::stream::{OutgoingItem, PUBLISH, outgoing_items};
 
 /// The most purges in one command.
 const MAX_SENT: usize = 256;
@@ -20,12 +19,14 @@ const MAX_SENT: usize = 256;
 /// it is not published yet.
 type Done = Box<dyn FnOnce(Result<u64, String>)>;
 
-/// `redis=` and `backlog=`.
+/// `redis=`, `backlog=` and `catch_up=`.
 #[derive(Clone, Copy)]
 pub struct StreamConf {
     pub server: &'static Server,
     /// About how many purges the stream keeps.
     pub backlog: u64,
+    /// How long after a start old cache entries are distrusted, if the stream cannot be read.
+    pub catch_up: Duration,
 }
 
 /// One worker's end of a zone's stream in Redis.
@@ -63,8 +64,9 @@ impl Publisher {
         if purges.is_empty() {
             return self.waiting.take().into_iter().for_each(|(_, done)| done(Ok(0)));
         }
+        let (items, has_more) = (outgoing_items(&purges), purges.len() >= MAX_SENT);
         self.is_sending.set(true);
-        self.conf.server.send(&self.command(&purges), move |replies| {
+        self.conf.server.send(&self.command(&items), move |replies| {
             self.is_sending.set(false);
             let reply = match self.answer(replies) {
                 Ok(reply) => reply,
@@ -79,9 +81,9 @@ impl Publisher {
                 }
             };
             self.refusal.take();
-            outbox.confirm(purges[purges.len() - 1].0);
+            outbox.confirm(items[items.len() - 1].seq);
             let revision = |seq| {
-                let index = purges.binary_search_by_key(&seq, |sent| sent.0).ok()?;
+                let index = items.binary_search_by_key(&seq, |sent| sent.seq).ok()?;
                 u64::try_from(reply.array()?.get(index + 1)?.integer()?).ok()
             };
             let (published, rest): (Vec<_>, _) =
@@ -89,19 +91,19 @@ impl Publisher {
             self.waiting.replace(rest);
             published.into_iter().for_each(|(seq, done)| done(Ok(revision(seq).unwrap_or(0))));
             // Other workers send their own purges, so go on only for ours or for a backlog.
-            if purges.len() >= MAX_SENT || !self.waiting.borrow().is_empty() {
+            if has_more || !self.waiting.borrow().is_empty() {
                 self.flush();
             }
         });
     }
 
     /// The command that adds purges to the stream. With none, it only makes sure that there is one.
-    pub fn command(&self, purges: &[(u64, Purge)]) -> Commands {
+    pub fn command(&self, items: &[OutgoingItem]) -> Commands {
         let sender = self.ledger.identity().to_string();
         let (sent_key, backlog) = (format!("{}:{sender}", self.key), self.conf.backlog.to_string());
         let fixed = ["EVAL", PUBLISH, "2", &self.key, &sent_key, &backlog, &sender];
-        let each = purges.iter().flat_map(|(seq, purge)| {
-            [seq.to_string().into(), purge.revision.to_string().into(), encode_purge(purge)]
+        let each = items.iter().cloned().flat_map(|item| {
+            [item.seq.to_string().into(), item.revision.to_string().into(), item.first, item.others]
         });
         let each: Vec<Vec<u8>> = each.collect();
         let words = fixed.map(str::as_bytes).into_iter().chain(each.iter().map(Vec::as_slice));

@@ -5,15 +5,16 @@ use serde::Serialize;
 
 use super::PurgeModule;
 use super::counters::Count;
+use super::location::Names;
 use super::reply::{mode, seconds, text};
 use super::zone::RevisionZone;
+use crate::nginx::cache::lookup::{PurgeCheck, StoredHeader};
 use crate::nginx::core::clock;
 use crate::nginx::{Request, Result, Text};
 use crate::policy::lookup::PurgeSeq;
-use crate::policy::purge::check::{CheckFor, PurgeState};
+use crate::policy::purge::check::{Match, PurgeState};
 use crate::policy::purge::gradual::GradualPurge;
-use crate::policy::purge::key::{PurgeKey, split};
-use crate::policy::purge::tags::{self, TagSyntax};
+use crate::policy::purge::key::PurgeKey;
 use crate::policy::status::head::Head;
 
 #[derive(Serialize)]
@@ -88,7 +89,7 @@ pub struct Applying {
 }
 
 pub fn report(request: &Request) -> Vec<ZoneReport> {
-    request.main::<PurgeModule>().iter().map(|zone| report_zone(zone)).collect()
+    request.main::<PurgeModule>().zones.iter().map(|zone| report_zone(zone)).collect()
 }
 
 fn report_zone(zone: &RevisionZone) -> ZoneReport {
@@ -131,74 +132,58 @@ fn report_zone(zone: &RevisionZone) -> ZoneReport {
 
 /// `key` is what `cache_revision`'s key would be, by default `example.com/path?query`.
 pub fn explain(request: &Request, key: &[u8]) -> Vec<Explanation> {
-    request.main::<PurgeModule>().iter().map(|zone| explain_zone(zone, key, 0)).collect()
+    let zones = request.main::<PurgeModule>().zones.iter();
+    zones.map(|zone| explain_zone(zone, &[PurgeKey::new(key)])).collect()
 }
 
-/// What the request's own zone holds for its own key.
+/// What the request's own zone holds for it.
 pub fn explain_request(request: &Request) -> Result<Option<Explanation>> {
-    let Some(checker) = request.location::<PurgeModule>().checker() else { return Ok(None) };
-    Ok(Some(explain_zone(checker.zone, checker.key.evaluate(request)?, 0)))
+    let settings = request.location::<PurgeModule>();
+    let Some(conf) = settings.revision() else { return Ok(None) };
+    let (naming, zone) = (settings.naming(), conf.zone);
+    let mut explanation =
+        conf.with_keys(request, naming, Names::All, |it| explain_zone(zone, it))?;
+    explanation.key = Text(conf.key.evaluate(request)?).to_string();
+    explanation.revision = conf.with_keys(request, naming, Names::OfUrl, |keys| {
+        zone.ledger().revision(keys, clock::unix_millis())
+    })?;
+    Ok(Some(explanation))
 }
 
-fn explain_zone(zone: &RevisionZone, key_text: &[u8], entry_seq: u64) -> Explanation {
-    let ((host, path), key, now) = (split(key_text), PurgeKey::new(key_text), clock::unix_millis());
-    let purges = zone.ledger().explain_since(&key, entry_seq, now).into_iter().map(|found| {
-        let host = if found.every_host { b"*" } else { host };
-        let (kind, purged) = match found.prefix {
-            Some(0) => ("prefix", [host, b"/*"].concat()),
-            Some(length) => ("prefix", [host, &path[..length], b"*"].concat()),
-            None => ("url", [host, path].concat()),
-        };
-        Applying {
-            revision: found.revision,
-            kind: if found.folded { "folded" } else { kind },
-            purged: text(&purged),
-            mode: mode(found.soft),
-            moment: seconds(found.due_at),
-            due: found.due,
-        }
+fn explain_zone(zone: &RevisionZone, keys: &[PurgeKey]) -> Explanation {
+    let now = clock::unix_millis();
+    let purges = zone.ledger().explain(keys, 0, now).into_iter().map(|found| Applying {
+        revision: found.revision,
+        kind: match found {
+            Match { folded: true, .. } => "folded",
+            Match { is_prefix: true, .. } => "prefix",
+            _ => "url",
+        },
+        purged: text(&found.purged),
+        mode: mode(found.soft),
+        moment: seconds(found.due_at),
+        due: found.due,
     });
     Explanation {
         name: zone.name.to_string(),
-        key: Text(key_text).to_string(),
-        revision: zone.ledger().revision(&key, now),
+        key: format!("{}{}", Text(keys[0].host), Text(keys[0].path)),
+        revision: zone.ledger().revision(keys, now),
         purges: purges.collect(),
     }
 }
 
 /// The state of the request's cache entry, and the URLs, prefixes and tags whose purges caused it.
-pub fn standing(
+pub fn entry_state(
     request: &Request,
-    entry_seq: PurgeSeq,
+    seq: PurgeSeq,
     head: Head,
 ) -> Result<(PurgeState, Vec<String>)> {
-    let Some(checker) = request.location::<PurgeModule>().checker() else {
+    let Some(location) = request.location::<PurgeModule>().cached else {
         return Ok((PurgeState::Current, Vec::new()));
     };
-    let (ledger, now) = (checker.zone.ledger(), clock::unix_millis());
-    if let Some(standing) = ledger.state_by_seq(entry_seq.0, now) {
-        return Ok((standing, Vec::new()));
+    if let Some(state) = location.revision.zone.ledger().state_by_seq(seq.0, clock::unix_millis()) {
+        return Ok((state, Vec::new()));
     }
-    let key_text = checker.key.evaluate(request)?;
-    let key = PurgeKey::new(key_text);
-    let judge = |lines: &[(&[u8], &[u8])]| {
-        ledger.state(&key, entry_seq.0, lines.iter().copied(), CheckFor::Serving, now)
-    };
-
-    let purges = explain_zone(checker.zone, key_text, entry_seq.0).purges.into_iter();
-    let mut culprits: Vec<_> = purges.filter(|it| it.due).map(|it| it.purged).collect();
-    let untagged = judge(&[]);
-    for (name, value) in head.lines() {
-        let Some(syntax) = TagSyntax::of_response(name) else { continue };
-        tags::each(syntax, value, |tag| {
-            // Check the tag alone, under a header that accepts any tag and treats case as this one
-            // does.
-            let name: &[u8] =
-                if matches!(syntax, TagSyntax::CacheTag) { name } else { b"Surrogate-Key" };
-            if judge(&[(name, tag)]) != untagged {
-                culprits.push(format!("tag {}", text(tag)));
-            }
-        });
-    }
-    Ok((judge(&head.lines().collect::<Vec<_>>()), culprits))
+    let causes = location.causes(request, seq.0, &head.lines().collect::<Vec<_>>())?;
+    Ok((location.purge_state(request, seq, StoredHeader::Raw(head.0)), causes))
 }

@@ -19,8 +19,10 @@ use std::time::{Duration, Instant};
 use crate::nginx::core::clock;
 use crate::nginx::{Log, Text};
 use crate::os::{check_writable, locks};
-use crate::policy::purge::journal::format::{BadHeader, HEADER_SIZE, Header};
+use crate::policy::purge::batch::Batch;
+use crate::policy::purge::journal::format::{BadHeader, HEADER_SIZE, Header, MAGIC};
 use crate::policy::purge::journal::{FileFault, Journal};
+use crate::policy::purge::journal_entry::JournalEntry;
 use crate::policy::purge::ledger::Ledger;
 
 const WRITER: u64 = 0;
@@ -68,6 +70,13 @@ impl StateFile {
         }
         Ok(Some(Self { file: file.into(), path: path.into(), id: (about.dev(), about.ino()) }))
     }
+
+    /// Whether the file holds something, and that does not begin as a state file does.
+    pub fn is_foreign(&self) -> bool {
+        let mut start = [0; 8];
+        let length = self.file.read_at(&mut start, 0).unwrap_or(0);
+        !MAGIC.starts_with(&start[..length])
+    }
 }
 
 fn folder_of(path: &Path) -> &Path {
@@ -107,7 +116,7 @@ impl JournalFile {
     }
 
     /// Fills a new ledger from the file. For the master.
-    pub fn load(&mut self, log: Log) -> Result<()> {
+    pub fn load(&mut self, catches_up: bool, log: Log) -> Result<()> {
         let _lock = self.lock_with_timeout()?;
         let random = RandomState::new().hash_one(wall_micros()) / REGIONS;
         let mut regions = (0..REGIONS).map(|step| (random + step) % (REGIONS - 1) + 1);
@@ -125,7 +134,22 @@ impl JournalFile {
             _ = File::open(folder).and_then(|folder| folder.sync_all());
             _ = self.log_failure(self.journal().repair(), log);
         }
+        if catches_up {
+            let mut batch = Batch::new(&self.ledger, wall_micros());
+            batch.next_seq();
+            self.commit_or_apply(&batch.finish(), log);
+            self.ledger.begin_catch_up();
+        }
         Ok(())
+    }
+
+    /// Commits entries that need no sync and cannot be refused. If the file fails, the ledger still
+    /// gets them, and the file is repaired later.
+    pub fn commit_or_apply(&mut self, entries: &[JournalEntry], log: Log) {
+        let written = self.journal().commit(entries, false);
+        if self.log_failure(written, log).is_err() {
+            self.journal().apply_unwritten(entries);
+        }
     }
 
     /// Saves a damaged file, which may be something else that `state=` named by mistake.

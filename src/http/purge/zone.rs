@@ -4,12 +4,11 @@
 //! The master loads the ledger from the file when the memory is new. A reload that keeps the memory
 //! keeps the ledger.
 
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::path::PathBuf;
 use std::sync::atomic::AtomicU64;
 
-pub(super) use super::counters::Count;
-use super::counters::PurgeCounters;
+use super::counters::{Count, PurgeCounters};
 use super::follower;
 use super::journal_client::JournalClient;
 use super::publisher::{Publisher, StreamConf};
@@ -18,9 +17,9 @@ use crate::nginx::core::conf::{Arg, SourcePos};
 use crate::nginx::core::process;
 use crate::nginx::core::shared::Contents;
 use crate::nginx::{ConfResult, Log, Text, cache};
+use crate::policy::purge::budget::Budget;
+use crate::policy::purge::check::Voided;
 use crate::policy::purge::ledger::Ledger;
-
-pub(super) use self::RevisionZone as Zone;
 
 pub struct RevisionZone {
     pub(super) name: Arg,
@@ -32,6 +31,8 @@ pub struct RevisionZone {
     /// These two are set in each worker, the second only with `redis=`.
     pub(super) journal: OnceCell<&'static JournalClient>,
     pub(super) publisher: OnceCell<Publisher>,
+    pub(super) budget: Budget,
+    has_logged_voided: Cell<bool>,
 }
 
 /// What `cache_revision_zone` says.
@@ -46,8 +47,8 @@ pub(super) struct ZoneConf {
 
 impl RevisionZone {
     pub(super) fn new(name: Arg, first_named: SourcePos) -> Self {
-        let (declared, ledger, journal, publisher) = Default::default();
-        Self { name, first_named, declared, ledger, journal, publisher }
+        let (declared, ledger, journal, publisher, budget, has_logged_voided) = Default::default();
+        Self { name, first_named, declared, ledger, journal, publisher, budget, has_logged_voided }
     }
 
     /// Checks what can be checked only once the whole `http` block has been read.
@@ -91,7 +92,7 @@ impl RevisionZone {
         self.ledger.get_or_init(|| Ledger::new(words, clustered));
         let wanted = contents == Contents::Fresh && !process::is_checking();
         let Some(mut file) = self.file().filter(|_| wanted) else { return Ok(()) };
-        file.load(log)
+        file.load(self.declared().stream.is_some_and(|it| !it.catch_up.is_zero()), log)
             .map_err(|error| format!("cannot load revision zone \"{}\": {error}", self.name))
     }
 
@@ -110,6 +111,25 @@ impl RevisionZone {
             self.publisher.get_or_init(|| Publisher::new(self.name, *self.ledger(), stream));
         if process::number() == 0 {
             follower::start(publisher, self.journal.get().copied(), counters);
+        }
+    }
+
+    /// Logs why every older entry counts as purged, once in each worker.
+    #[cold]
+    pub(super) fn log_voided(&self, cause: Voided) {
+        let (name, path) = (self.name, self.declared().path.display());
+        let cause = match cause {
+            Voided::OtherStateFile => format!(
+                "were cached under another state file than \"{path}\", so they count as purged: \
+                 the zone was renamed, or its file was moved or lost"
+            ),
+            Voided::FromTheFuture => "are dated in the future, so they count as purged: \
+                the clock was set back, and the state file was replaced"
+                .into(),
+            Voided::CatchingUp => return,
+        };
+        if !self.has_logged_voided.replace(true) {
+            Log::main().warn(format_args!("cache entries of revision zone \"{name}\" {cause}"));
         }
     }
 

@@ -9,7 +9,7 @@ mod headers_in;
 pub mod pool_ref;
 mod range;
 pub mod request;
-pub(super) mod server;
+pub mod server;
 pub mod snapshot;
 pub mod subrequest;
 pub mod variable;

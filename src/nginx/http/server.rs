@@ -1,24 +1,133 @@
-//! Finds the `server` block that would take a request for a host and a port.
+//! `server` and `location` blocks, and which server would take a request for a host.
 //!
-//! nginx does this in `ngx_http_find_virtual_server`, which is static and needs a connection.
+//! nginx finds that in `ngx_http_find_virtual_server`, which is static and needs a connection.
+
+use std::ffi::c_void;
 
 use nginx_sys::*;
 
 use crate::nginx::core::process;
-use crate::nginx::{Request, bytes};
+use crate::nginx::{Conf, Feature, Request, bits, bytes};
+use crate::policy::purge::plan::LocationName;
 
-type ServerConf = *mut ngx_http_core_srv_conf_t;
+/// A `server` block. It lives with the configuration.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ServerBlock(*mut ngx_http_core_srv_conf_t);
+
+/// A `location`, `if` or `limit_except` block, as its server and its `loc_conf` array.
+#[derive(Clone, Copy)]
+pub struct LocationBlock(ServerBlock, pub(in crate::nginx) *mut *mut c_void);
+
+impl ServerBlock {
+    /// # Safety
+    /// The array must be a server's `srv_conf`.
+    unsafe fn of(srv_conf: *mut *mut c_void) -> Self {
+        // SAFETY: the core module is always there.
+        Self(unsafe { *srv_conf.add(ngx_http_core_module.ctx_index) }.cast())
+    }
+
+    pub(in crate::nginx) fn context(self) -> &'static ngx_http_conf_ctx_t {
+        // SAFETY: the block and its context live with the configuration.
+        unsafe { &*(*self.0).ctx }
+    }
+
+    pub fn name(self) -> &'static [u8] {
+        // SAFETY: the name lives with the configuration.
+        unsafe { bytes((*self.0).server_name) }
+    }
+
+    pub fn conf<F: Feature>(self) -> &'static F::Server {
+        // SAFETY: the module created a value of this type for every server.
+        unsafe { &*(*self.context().srv_conf.add(F::module().index())).cast() }
+    }
+}
+
+impl LocationBlock {
+    pub fn server(self) -> ServerBlock {
+        self.0
+    }
+
+    fn core(self) -> &'static ngx_http_core_loc_conf_t {
+        // SAFETY: the core module is always there.
+        unsafe { &*(*self.1.add(ngx_http_core_module.ctx_index)).cast() }
+    }
+
+    /// Whether it is a location such as `@fallback`.
+    pub fn is_named(self) -> bool {
+        // SAFETY: the name lives with the configuration.
+        !self.is_unnamed() && unsafe { bytes(self.core().name) }.starts_with(b"@")
+    }
+
+    /// Whether it is an `if` or a `limit_except`.
+    pub fn is_unnamed(self) -> bool {
+        // SAFETY: the block is alive.
+        unsafe { bits::location::noname(self.core()) != 0 }
+    }
+
+    pub fn name(self) -> LocationName<'static> {
+        // SAFETY: the block and its name are alive.
+        let (name, is_exact) =
+            unsafe { (bytes(self.core().name), bits::location::exact_match(self.core()) != 0) };
+        #[cfg(ngx_feature = "pcre")]
+        if !self.core().regex.is_null() {
+            return LocationName::Other;
+        }
+        match is_exact {
+            _ if self.is_unnamed() || self.is_named() => LocationName::Other,
+            true => LocationName::Exact(name),
+            false => LocationName::Prefix(name),
+        }
+    }
+}
+
+impl Conf {
+    /// The block being merged.
+    pub fn location_block(&self) -> LocationBlock {
+        // SAFETY: while a block is merged, the context is its own.
+        LocationBlock(unsafe { ServerBlock::of(self.blocks().srv_conf) }, self.blocks().loc_conf)
+    }
+}
+
+impl Request {
+    pub fn server_block(&self) -> ServerBlock {
+        // SAFETY: a request has its server's configuration.
+        unsafe { ServerBlock::of(self.fields().srv_conf) }
+    }
+
+    /// `$host`.
+    #[inline]
+    pub fn host_or_server_name(&self) -> &[u8] {
+        if self.host().is_empty() { self.server_block().name() } else { self.host() }
+    }
+}
+
+/// Every server block.
+pub fn all(request: &Request) -> impl Iterator<Item = ServerBlock> {
+    // SAFETY: the array holds pointers to the servers.
+    unsafe { request.core_main().servers.as_slice() }.iter().map(|&server| ServerBlock(server))
+}
+
+/// The server with this name on each address that has one. A regular expression's captures go to
+/// the request.
+pub fn with_name(request: &Request, host: &[u8]) -> Vec<ServerBlock> {
+    addresses().iter().filter_map(|address| named(request, address.1, host)).collect()
+}
+
+/// The default server of each address.
+pub fn defaults() -> Vec<ServerBlock> {
+    addresses().iter().map(|address| ServerBlock(address.1.default_server)).collect()
+}
 
 /// On a port that nginx listens on, returns the server of that name or else the default one. On any
 /// other port, as behind a load balancer, returns the first server of that name. If the name is a
 /// regular expression, its captures go to the request.
-pub(in crate::nginx) fn find(request: &Request, host: &[u8], port: u16) -> Option<ServerConf> {
+pub(in crate::nginx) fn find(request: &Request, host: &[u8], port: u16) -> Option<ServerBlock> {
     let all = addresses();
     let on_port: Vec<_> = all.iter().filter(|address| address.0 == port).copied().collect();
     let candidates = if on_port.is_empty() { &all } else { &on_port };
     let named = candidates.iter().find_map(|address| named(request, address.1, host));
     // Among one socket's addresses the wildcard is last.
-    named.or_else(|| Some(on_port.last()?.1.default_server))
+    named.or_else(|| Some(ServerBlock(on_port.last()?.1.default_server)))
 }
 
 /// Every address of the `http` block, with its port; 0 for a unix socket.
@@ -49,21 +158,21 @@ fn addresses() -> Vec<(u16, &'static ngx_http_addr_conf_t)> {
 }
 
 #[cfg_attr(not(ngx_feature = "pcre"), allow(unused_variables))]
-fn named(request: &Request, address: &ngx_http_addr_conf_t, host: &[u8]) -> Option<ServerConf> {
+fn named(request: &Request, address: &ngx_http_addr_conf_t, host: &[u8]) -> Option<ServerBlock> {
     let (data, length) = (host.as_ptr().cast_mut(), host.len());
     // SAFETY: the tables of names live with the configuration.
     let Some(names) = (unsafe { address.virtual_names.as_mut() }) else {
         // An address with one server has no table, and only that server's first name is kept.
         let only = address.default_server;
         // SAFETY: every address has a default server.
-        return (unsafe { bytes((*only).server_name) } == host).then_some(only);
+        return (unsafe { bytes((*only).server_name) } == host).then_some(ServerBlock(only));
     };
     // SAFETY: nginx only reads the name.
     let server = unsafe {
         ngx_hash_find_combined(&mut names.names, ngx_hash_key(data, length), data, length)
     };
     if !server.is_null() {
-        return Some(server.cast());
+        return Some(ServerBlock(server.cast()));
     }
     #[cfg(ngx_feature = "pcre")]
     for index in 0..names.nregex {
@@ -72,7 +181,7 @@ fn named(request: &Request, address: &ngx_http_addr_conf_t, host: &[u8]) -> Opti
             let name = &*names.regex.add(index);
             if ngx_http_regex_exec(request.raw(), name.regex, &mut crate::nginx::string(host)) == 0
             {
-                return Some(name.server);
+                return Some(ServerBlock(name.server));
             }
         }
     }

@@ -3,7 +3,7 @@
 //! Only these are known to do nothing but set up an upstream, so only these can be held back, run
 //! twice, or run in a dry run. Any other handler may redirect, or answer by itself.
 
-use std::ffi::CStr;
+use std::ffi::{CStr, c_void};
 use std::mem::offset_of;
 use std::ptr::null_mut;
 
@@ -26,37 +26,55 @@ pub struct UpstreamHandlers {
     pub(in crate::nginx) has_rewrite: bool,
 }
 
+#[derive(Clone, Copy)]
 struct Protocol {
     handler: usize,
-    can_cache: bool,
     ctx_index: usize,
     /// Where the module's private location configuration holds its `ngx_http_upstream_conf_t`.
     offset: usize,
+    /// Where it holds its cache key; `None` if the protocol cannot have a cache.
+    key_offset: Option<usize>,
+    has_default_key: bool,
 }
 
 /// The merged `proxy_*` settings of a location, or their counterparts for another protocol.
 #[derive(Clone, Copy)]
-pub struct UpstreamSettings<'c>(&'c ngx_http_upstream_conf_t, bool);
+pub struct UpstreamSettings<'c>(&'c ngx_http_upstream_conf_t, Protocol, *mut c_void);
+
+/// What decides which entries a location with a cache uses.
+#[derive(Clone, Copy)]
+pub struct CacheSettings {
+    /// The name in `proxy_cache`, or nothing if that has variables.
+    pub zone: &'static [u8],
+    /// `proxy_cache_key` as it was written; `None` for nginx's default.
+    pub key: Option<&'static [u8]>,
+    /// Identifies the upstream in `proxy_pass`; `None` if that has variables.
+    pub origin: Option<usize>,
+}
 
 impl UpstreamHandlers {
     /// nginx does not export these handlers, so each directive is read into a scratch location.
     pub fn learn(conf: &mut Conf) -> ConfResult<Self> {
-        // SAFETY: the cycle lists its modules, each of which has a name.
-        let find = |name: &CStr| unsafe {
-            let cycle = &*(*conf.raw()).cycle;
-            let modules = std::slice::from_raw_parts(cycle.modules, cycle.modules_n);
-            modules.iter().map(|&module| &*module).find(|it| CStr::from_ptr(it.name) == name)
-        };
         let mut protocols = Vec::new();
         for (module, prefix, can_cache) in PROTOCOLS {
-            let Some(module) = find(module) else { continue };
+            let Some(module) = find_module(conf, module) else { continue };
             // SAFETY: this is a stock module, with the directives that it is known to have.
-            let handler = unsafe { handler_of(conf, module, &format!("{prefix}_pass")) }?;
+            let (handler, key_offset) = unsafe {
+                let key_offset = can_cache.then(|| key_offset(conf, module, prefix)).transpose()?;
+                (handler_of(conf, module, prefix)?, key_offset)
+            };
             let timeout = command(module, &format!("{prefix}_connect_timeout"))?.offset;
             let offset = timeout - offset_of!(ngx_http_upstream_conf_t, connect_timeout);
-            protocols.push(Protocol { handler, can_cache, ctx_index: module.ctx_index, offset });
+            let has_default_key = prefix == "proxy";
+            protocols.push(Protocol {
+                handler,
+                ctx_index: module.ctx_index,
+                offset,
+                key_offset,
+                has_default_key,
+            });
         }
-        Ok(Self { protocols, has_rewrite: find(c"ngx_http_rewrite_module").is_some() })
+        Ok(Self { protocols, has_rewrite: find_module(conf, c"ngx_http_rewrite_module").is_some() })
     }
 
     fn protocol(&self, handler: ngx_http_handler_pt) -> Option<&Protocol> {
@@ -65,7 +83,7 @@ impl UpstreamHandlers {
 
     /// Whether this is the handler of a protocol that can have a cache.
     pub(in crate::nginx) fn includes(&self, handler: ngx_http_handler_pt) -> bool {
-        self.protocol(handler).is_some_and(|protocol| protocol.can_cache)
+        self.protocol(handler).is_some_and(|protocol| protocol.key_offset.is_some())
     }
 
     /// The settings that this handler has in the location being merged, if it is a stock upstream's.
@@ -74,11 +92,12 @@ impl UpstreamHandlers {
         conf: &'c Conf,
         handler: ngx_http_handler_pt,
     ) -> Option<UpstreamSettings<'c>> {
-        let Protocol { ctx_index, offset, can_cache, .. } = *self.protocol(handler)?;
-        // SAFETY: the offset is that of the settings in this module's location configuration.
-        let settings =
-            unsafe { &*(*conf.blocks().loc_conf.add(ctx_index)).byte_add(offset).cast() };
-        Some(UpstreamSettings(settings, can_cache))
+        let protocol = *self.protocol(handler)?;
+        // SAFETY: the location being merged has a configuration for every module.
+        let location = unsafe { *conf.blocks().loc_conf.add(protocol.ctx_index) };
+        // SAFETY: the offset is that of the settings in that configuration.
+        let settings = unsafe { &*location.byte_add(protocol.offset).cast() };
+        Some(UpstreamSettings(settings, protocol, location))
     }
 }
 
@@ -86,7 +105,22 @@ impl UpstreamSettings<'_> {
     /// Whether the location has a `proxy_cache` other than `off`.
     pub fn has_cache(self) -> bool {
         // SAFETY: the settings are alive.
-        self.1 && unsafe { bits::upstream_conf::cache(self.0) } != 0
+        self.1.key_offset.is_some() && unsafe { bits::upstream_conf::cache(self.0) } != 0
+    }
+
+    /// `None` without a cache.
+    pub fn cache(self) -> Option<CacheSettings> {
+        let Self(settings, protocol, location) = self;
+        let key_offset = protocol.key_offset.filter(|_| self.has_cache())?;
+        // SAFETY: that is where the location has its key. All this lives with the configuration.
+        unsafe {
+            let key = (*location.byte_add(key_offset).cast::<ngx_http_complex_value_t>()).value;
+            Some(CacheSettings {
+                zone: settings.cache_zone.as_ref().map_or(&[], |zone| bytes(zone.shm.name)),
+                key: (!key.data.is_null() || !protocol.has_default_key).then(|| bytes(key)),
+                origin: (!settings.upstream.is_null()).then(|| settings.upstream.addr()),
+            })
+        }
     }
 
     /// Whether `proxy_hide_header` applies to this header, whose name must be in lower case.
@@ -110,10 +144,52 @@ fn command<'m>(module: &'m ngx_module_t, name: &str) -> Result<&'m ngx_command_t
     }
 }
 
+/// The stock module of this name, unless nginx was built without it.
+pub(in crate::nginx) fn find_module(conf: &Conf, name: &CStr) -> Option<&'static ngx_module_t> {
+    // SAFETY: the cycle lists its modules, which are static and have names.
+    unsafe {
+        let cycle = &*(*conf.raw()).cycle;
+        let modules = std::slice::from_raw_parts(cycle.modules, cycle.modules_n);
+        modules.iter().map(|&module| &*module).find(|it| CStr::from_ptr(it.name) == name)
+    }
+}
+
 /// # Safety
-/// The module must be an HTTP module with this directive, which given a variable only sets its
-/// location's handler and compiles a script.
-unsafe fn handler_of(conf: &Conf, module: &ngx_module_t, name: &str) -> ConfResult<usize> {
+/// As `read_into_scratch`, for the directive `PREFIX_pass`.
+unsafe fn handler_of(conf: &Conf, module: &ngx_module_t, prefix: &str) -> ConfResult<usize> {
+    // SAFETY: given a variable, the directive only sets the handler and compiles a script.
+    let (_, handler) =
+        unsafe { read_into_scratch(conf, module, &format!("{prefix}_pass"), b"$uri") }?;
+    handler.map(|handler| handler as usize).ok_or(ConfError::Logged)
+}
+
+/// Where the module's location configuration holds the complex value of `PREFIX_cache_key`.
+///
+/// # Safety
+/// As `read_into_scratch`, for that directive.
+unsafe fn key_offset(conf: &Conf, module: &ngx_module_t, prefix: &str) -> ConfResult<usize> {
+    static KEY: [u8; 3] = *b"key";
+    // SAFETY: given plain text, the directive only stores a pointer to it.
+    let (location, _) =
+        unsafe { read_into_scratch(conf, module, &format!("{prefix}_cache_key"), &KEY) }?;
+    // SAFETY: so the search ends inside the structure, which is aligned and was zeroed.
+    let holds_key =
+        |&at: &usize| unsafe { *location.byte_add(at).cast::<*const u8>() } == KEY.as_ptr();
+    let pointer = (0..).step_by(size_of::<usize>()).find(holds_key).ok_or(Failed)?;
+    Ok(pointer - offset_of!(ngx_http_complex_value_t, value.data))
+}
+
+/// Has a module read one directive into a new location. Returns the module's configuration of that
+/// location, and the content handler that the directive set.
+///
+/// # Safety
+/// The module must be an HTTP module, and the directive must change nothing but that location.
+unsafe fn read_into_scratch(
+    conf: &Conf,
+    module: &ngx_module_t,
+    name: &str,
+    argument: &'static [u8],
+) -> ConfResult<(*mut c_void, ngx_http_handler_pt)> {
     let command = command(module, name)?;
     // SAFETY: an HTTP module's context holds its callbacks.
     let settings = unsafe {
@@ -130,7 +206,7 @@ unsafe fn handler_of(conf: &Conf, module: &ngx_module_t, name: &str) -> ConfResu
         locations
     };
     let mut blocks = ngx_http_conf_ctx_t { loc_conf: locations.as_mut_ptr(), ..*conf.blocks() };
-    let mut words = [string(name.as_bytes()), string(b"$uri")];
+    let mut words = [string(name.as_bytes()), string(argument)];
     // SAFETY: the directive sees a copy of the parser, whose words and location outlive the call.
     unsafe {
         let mut args =
@@ -139,7 +215,6 @@ unsafe fn handler_of(conf: &Conf, module: &ngx_module_t, name: &str) -> ConfResu
             ngx_conf_t { args: &mut args, ctx: (&raw mut blocks).cast(), ..*conf.raw() };
         let raw = std::ptr::from_ref(command).cast_mut();
         let refusal = command.set.ok_or(Failed)?(&mut parser, raw, settings.as_ptr());
-        let handler = (*core).handler.filter(|_| refusal.is_null());
-        handler.map(|handler| handler as usize).ok_or(ConfError::Logged)
+        refusal.is_null().then(|| (settings.as_ptr(), (*core).handler)).ok_or(ConfError::Logged)
     }
 }

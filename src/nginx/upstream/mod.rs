@@ -8,6 +8,7 @@ mod peer;
 mod request;
 
 pub use block::{ServerAddress, Upstream};
-pub use handlers::{UpstreamHandlers, UpstreamSettings};
+pub(in crate::nginx) use handlers::find_module;
+pub use handlers::{CacheSettings, UpstreamHandlers, UpstreamSettings};
 pub use method::{BalancedUpstream, Method, Tier};
 pub use peer::Peer;

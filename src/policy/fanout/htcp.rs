@@ -18,14 +18,10 @@ const MAX_DATAGRAM: usize = 65_507;
 
 pub fn request(purge: &ForwardedPurge, transaction: u32) -> Result<Vec<u8>, Unsendable> {
     purge.check_url()?;
-    let is_wide = |(name, value): &(&[u8], &[u8])| {
-        name.eq_ignore_ascii_case(b"Surrogate-Key")
-            || name.eq_ignore_ascii_case(b"Purge-Scope") && value.eq_ignore_ascii_case(b"zone")
-    };
-    if purge.target.ends_with(b"*") || purge.headers.iter().any(is_wide) {
+    if purge.is_wide {
         return Err(Unsendable::NotOneUrl);
     }
-    let url = [b"http://", purge.host, purge.target].concat();
+    let url = [&b"http://"[..], &purge.host, &purge.target].concat();
 
     let mut data = vec![CLR << 4, F1];
     data.extend(transaction.to_be_bytes());

@@ -10,10 +10,12 @@ pub const MAX_HEAD: usize = 16 << 10;
 
 pub fn request(purge: &ForwardedPurge) -> Result<Vec<u8>, Unsendable> {
     purge.check_url()?;
-    let mut message = [b"PURGE ", purge.target, b" HTTP/1.1\r\n"].concat();
+    let mut message = [&b"PURGE "[..], &purge.target, b" HTTP/1.1\r\n"].concat();
     let own: [(&[u8], &[u8]); 3] =
-        [(b"Host", purge.host), (b"Connection", b"close"), (FORWARDED.as_bytes(), b"1")];
-    for &(name, value) in own.iter().chain(&purge.headers) {
+        [(b"Host", &purge.host), (b"Connection", b"close"), (FORWARDED.as_bytes(), b"1")];
+    for (name, value) in
+        own.into_iter().chain(purge.headers.iter().map(|it| (&it.0[..], &it.1[..])))
+    {
         if [name, value].iter().any(|text| memchr3(b'\r', b'\n', 0, text).is_some()) {
             return Err(Unsendable::Header);
         }
@@ -51,6 +53,16 @@ fn status_of_line(line: &[u8]) -> Option<u16> {
     let (digits, reason) = rest.split_at_checked(3)?;
     let status = str::from_utf8(digits).ok()?.parse().ok()?;
     (status >= 100 && matches!(reason, [] | [b' ', ..])).then_some(status)
+}
+
+/// The Host and the target in the head of an HTTP/1 request, as `proxy_pass` builds one.
+pub fn host_and_target(head: &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
+    let mut lines = head.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
+    let target = lines.next()?.strip_prefix(b"GET ")?.split(|&byte| byte == b' ').next()?;
+    let mut fields =
+        lines.take_while(|line| !line.is_empty()).filter_map(|it| it.split_at_checked(5));
+    let (_, host) = fields.find(|(name, _)| name.eq_ignore_ascii_case(b"Host:"))?;
+    target.starts_with(b"/").then(|| (host.trim_ascii().to_vec(), target.to_vec()))
 }
 
 /// `None` for a status that leaves the peer's copy in place.

@@ -5,23 +5,109 @@ pub mod htcp;
 pub mod http;
 pub mod limiter;
 
+use super::purge::model::{Purge, Subject};
+use super::purge::plan::{SAMPLE_PATHS, normal, sample_prefix};
+use super::purge::request::{Hosts, PurgeRequest, Source, is_purge_header};
+
 /// The header that marks a purge sent by a fan-out. Its receiver passes it no further.
 pub const FORWARDED: &str = "Purge-Forwarded";
 
-/// A purge as a client asked for it.
-pub struct ForwardedPurge<'a> {
-    pub host: &'a [u8],
+/// The most requests that one purge becomes for each peer.
+const MAX_FORWARDED: usize = 32;
+
+/// One request to a peer.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ForwardedPurge {
+    pub host: Vec<u8>,
     /// The path and query, undecoded.
-    pub target: &'a [u8],
-    /// The header lines for which `is_purge_header` holds.
-    pub headers: Vec<(&'a [u8], &'a [u8])>,
+    pub target: Vec<u8>,
+    pub headers: Vec<(Vec<u8>, Vec<u8>)>,
+    /// Whether it is for a prefix, for tags or for every host.
+    pub is_wide: bool,
 }
 
-/// Whether a header says what to purge or how. No other is passed on.
-pub fn is_purge_header(name: &[u8]) -> bool {
-    name.eq_ignore_ascii_case(b"Surrogate-Key")
-        || name.eq_ignore_ascii_case(b"Fastly-Soft-Purge")
-        || name.get(..6).is_some_and(|start| start.eq_ignore_ascii_case(b"Purge-"))
+/// A purge request as the client sent it, and what it means.
+pub struct Received<'a> {
+    pub host: &'a [u8],
+    pub target: &'a [u8],
+    pub headers: Vec<(&'a [u8], &'a [u8])>,
+    pub request: &'a PurgeRequest,
+    /// `Plan::meant`.
+    pub meant: Option<&'a Subject>,
+}
+
+/// The requests that carry out a purge on a peer.
+///
+/// The first is the client's, as far as a PURGE can say the same. But a peer stores a page under
+/// the Host and URL that it was asked for, which `rewrite` and `proxy_set_header` may have changed.
+/// `as_proxied` gives those for a target, and each that differs is purged as well.
+pub fn forward(
+    received: &Received,
+    as_proxied: impl Fn(&[u8]) -> Vec<(Vec<u8>, Vec<u8>)>,
+) -> Vec<ForwardedPurge> {
+    let request = received.request;
+    let subject = received.meant.unwrap_or(&request.subject);
+    let mut names: Vec<_> = match &request.hosts {
+        Hosts::Named(hosts) => hosts.iter().map(|host| (host.clone(), subject.clone())).collect(),
+        _ => vec![(received.host.to_vec(), subject.clone())],
+    };
+    let proxied = match subject {
+        Subject::Url(target) => sample_prefix(target, &[], as_proxied),
+        Subject::Prefix(prefix) => sample_prefix(prefix, &SAMPLE_PATHS, as_proxied),
+        Subject::Tags(_) => as_proxied(received.target)
+            .into_iter()
+            .map(|(host, _)| (host, subject.clone()))
+            .collect(),
+    };
+    for (host, subject) in proxied {
+        let is_same_host =
+            |known: &[u8]| request.hosts == Hosts::All || known.eq_ignore_ascii_case(&host);
+        let covers = |known: &Subject| {
+            Purge::of(None, normal(known)).covers(&Purge::of(None, normal(&subject)))
+        };
+        if names.len() < MAX_FORWARDED
+            && !names.iter().any(|it| is_same_host(&it.0) && covers(&it.1))
+        {
+            names.push((host, subject));
+        }
+    }
+    names.into_iter().map(|(host, subject)| received.forward_as(host, &subject)).collect()
+}
+
+impl Received<'_> {
+    fn forward_as(&self, host: Vec<u8>, subject: &Subject) -> ForwardedPurge {
+        let is = |name: &[u8], wanted: &str| name.eq_ignore_ascii_case(wanted.as_bytes());
+        let (target, wildcard): (&[u8], &[u8]) = match (subject, self.request.source) {
+            (Subject::Tags(_), _) => (self.target, b""),
+            (Subject::Url(target), _) => (target, b""),
+            (Subject::Prefix(prefix), Source::Target { wildcard: own @ [_, ..] }) => (prefix, own),
+            (Subject::Prefix(prefix), _) => (prefix, b"*"),
+        };
+        let target = [if target.is_empty() { b"/" } else { target }, wildcard].concat();
+
+        let is_passed_on = |&&(name, value): &&(&[u8], &[u8])| match value {
+            _ if is(value, "regex") && matches!(subject, Subject::Url(_)) => false,
+            // Any other name with this prefix may be a secret that the peers check.
+            _ => is_purge_header(name) || name.get(..6).is_some_and(|start| is(start, "Purge-")),
+        };
+        let passed_on = self.headers.iter().filter(is_passed_on);
+        let mut headers: Vec<_> =
+            passed_on.map(|(name, value)| (name.to_vec(), value.to_vec())).collect();
+        let all_hosts = self.request.hosts == Hosts::All;
+        if all_hosts && !headers.iter().any(|(name, _)| is(name, "Purge-Scope")) {
+            headers.push((b"Purge-Scope".into(), b"zone".into()));
+        }
+        // More caches know this header than the one that the client used.
+        if let (Subject::Tags(tags), Source::Other) = (subject, self.request.source) {
+            headers.push((b"Surrogate-Key".into(), tags.join(&b' ')));
+        }
+        ForwardedPurge {
+            host,
+            target,
+            headers,
+            is_wide: all_hosts || !matches!(subject, Subject::Url(_)),
+        }
+    }
 }
 
 /// What a peer did with a purge.
@@ -45,9 +131,10 @@ pub enum Unsendable {
     TooLong,
 }
 
-impl ForwardedPurge<'_> {
+impl ForwardedPurge {
     fn check_url(&self) -> Result<(), Unsendable> {
-        let is_plain = self.host.iter().chain(self.target).all(|&byte| byte > b' ' && byte != 0x7f);
+        let is_plain =
+            self.host.iter().chain(&self.target).all(|&byte| byte > b' ' && byte != 0x7f);
         if is_plain { Ok(()) } else { Err(Unsendable::Url) }
     }
 }

@@ -5,21 +5,70 @@ use super::htcp::Refusal;
 use super::http::NotHttp;
 use super::limiter::Limiter;
 use super::*;
+use crate::policy::purge::request::parse;
 use crate::policy::seeded;
 
-fn purge<'a>(target: &'a str, headers: &[(&'a str, &'a str)]) -> ForwardedPurge<'a> {
-    let headers = headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
-    ForwardedPurge { host: b"a.example", target: target.as_bytes(), headers }
+fn purge(target: &str, headers: &[(&str, &str)]) -> ForwardedPurge {
+    forwarded("PURGE", target, headers, |_| Vec::new()).remove(0)
+}
+
+fn forwarded(
+    method: &str,
+    target: &str,
+    headers: &[(&str, &str)],
+    as_proxied: impl Fn(&[u8]) -> Vec<(Vec<u8>, Vec<u8>)>,
+) -> Vec<ForwardedPurge> {
+    let headers: Vec<_> = headers.iter().map(|it| (it.0.as_bytes(), it.1.as_bytes())).collect();
+    let request = &parse(method.as_bytes(), target.as_bytes(), headers.clone(), false).unwrap();
+    let (host, target) = (b"a.example", target.as_bytes());
+    forward(&Received { host, target, headers, request, meant: None }, as_proxied)
 }
 
 #[test]
 fn only_purge_headers_are_passed_on() {
-    for name in ["surrogate-key", "Purge-Mode", "PURGE-TOKEN", "Fastly-Soft-Purge"] {
-        assert!(is_purge_header(name.as_bytes()), "{name}");
+    let is_passed_on = |name| !purge("/", &[(name, "1")]).headers.is_empty();
+    for name in
+        ["surrogate-key", "xkey", "Cache-Tag", "Cache-Tags", "PURGE-TOKEN", "Fastly-Soft-Purge"]
+    {
+        assert!(is_passed_on(name), "{name}");
     }
     for name in ["", "Purge", "Cookie", "Authorization", "Content-Length", "X-Purge-Mode"] {
-        assert!(!is_purge_header(name.as_bytes()), "{name}");
+        assert!(!is_passed_on(name), "{name}");
     }
+}
+
+#[test]
+fn a_peer_reads_what_the_client_meant() {
+    for (method, target, headers) in [
+        ("PURGE", "/a/.*", &[("X-Purge-Method", "regex")][..]),
+        ("PURGE", "/", &[("xkey-softpurge", "a, b"), ("Purge-Over", "1h")]),
+        ("PURGE", "/", &[("X-Magento-Tags-Pattern", "((^|,)a(,|$))")]),
+        ("BAN", "/", &[]),
+        ("BAN", "/", &[("X-Url", "^/blog/"), ("X-Host", ".*")]),
+        ("BAN", "/tags", &[("X-Cache-Tags", "(^|,)(a|b)(,|$)"), ("X-Url", ".*"), ("X-Host", ".*")]),
+    ] {
+        let lines = headers.iter().map(|it| (it.0.as_bytes(), it.1.as_bytes()));
+        let asked = parse(method.as_bytes(), target.as_bytes(), lines, false).unwrap();
+        let sent = forwarded(method, target, headers, |_| Vec::new()).remove(0);
+        let lines = sent.headers.iter().map(|it| (&it.0[..], &it.1[..]));
+        let read = parse(b"PURGE", &sent.target, lines, false).unwrap();
+        assert_eq!(PurgeRequest { source: asked.source, ..read }, asked);
+    }
+}
+
+#[test]
+fn a_purge_is_also_sent_as_pages_are_proxied() {
+    let targets = |target, prefix: &[u8]| {
+        let as_proxied = |url: &[u8]| vec![(b"a.example".to_vec(), [prefix, url].concat())];
+        let purges = forwarded("PURGE", target, &[], as_proxied).into_iter();
+        purges.map(|it| String::from_utf8(it.target).unwrap()).collect::<Vec<_>>()
+    };
+    assert_eq!(targets("/a", b""), ["/a"]);
+    assert_eq!(targets("/a/*", b""), ["/a/*"]);
+    assert_eq!(targets("/a", b"/v2"), ["/a", "/v2/a"]);
+    assert_eq!(targets("/a/*", b"/v2"), ["/a/*", "/v2/a/*"]);
+    let head = b"GET /a?b HTTP/1.0\r\nX-Host: c\r\nhost: d:1\r\n\r\n";
+    assert_eq!(http::host_and_target(head), Some((b"d:1".into(), b"/a?b".into())));
 }
 
 #[test]

@@ -6,6 +6,7 @@
 use super::journal_entry::{Checkpoint, JournalEntry};
 use super::ledger::{LEASE, Ledger, is_seq};
 use super::model::{Purge, StreamId};
+use super::plan::Plan;
 
 /// A purge from a node whose clock is more than this many milliseconds ahead starts at once.
 const MAX_SKEW: u64 = 60_000;
@@ -29,7 +30,8 @@ impl Batch {
         batch
     }
 
-    fn next_seq(&mut self) -> u64 {
+    /// Takes the next sequence number. Without a purge, that only tells later fetches from earlier.
+    pub fn next_seq(&mut self) -> u64 {
         let seq = self.wall_micros.max(self.checkpoint.seq + 1);
         self.checkpoint.seq = seq + u64::from(!is_seq(seq));
         self.checkpoint.seq
@@ -48,13 +50,31 @@ impl Batch {
     /// Adds a purge made on this node, fills in its revision and start, and returns its sequence
     /// number. With `publish` it also goes into the outbox.
     pub fn accept(&mut self, purge: &mut Purge, publish: bool) -> u64 {
-        purge.revision = self.wall_micros.max(self.checkpoint.revision + 1);
-        purge.schedule.start = self.now;
-        let seq = self.add(purge.clone());
-        if publish {
-            self.entries.push(JournalEntry::Outgoing { seq, purge: purge.clone() });
-        }
+        let mut plan = Plan::from(purge.clone());
+        let seq = self.accept_plan(&mut plan, publish);
+        *purge = plan.shown;
         seq
+    }
+
+    /// Adds all the purges of one request, as `accept` does, and gives them one revision and start.
+    /// Returns the last sequence number.
+    pub fn accept_plan(&mut self, plan: &mut Plan, publish: bool) -> u64 {
+        let revision = self.wall_micros.max(self.checkpoint.revision + 1);
+        if let Some(mut purge) = plan.for_old_nodes.clone().filter(|_| publish) {
+            // Its revision stays zero, which tells `stream` what it is for.
+            purge.schedule.start = self.now;
+            let seq = self.next_seq();
+            self.entries.push(JournalEntry::Outgoing { seq, purge });
+        }
+        (plan.shown.revision, plan.shown.schedule.start) = (revision, self.now);
+        for purge in &mut plan.purges {
+            (purge.revision, purge.schedule.start) = (revision, self.now);
+            let seq = self.add(purge.clone());
+            if publish {
+                self.entries.push(JournalEntry::Outgoing { seq, purge: purge.clone() });
+            }
+        }
+        self.checkpoint.seq
     }
 
     /// Adds another node's purge. It applies to whatever was fetched here before it arrived.

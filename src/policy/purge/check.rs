@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::key::{Kind, PurgeKey, caseless_hashes, tag_hash};
 use super::ledger::{Field, Ledger, is_seq};
+use super::model::{Purge, Subject};
 use super::table::Record;
 use super::tags::{self, TagSyntax};
 
@@ -28,12 +29,23 @@ pub enum CheckFor {
     Revalidation,
 }
 
+/// Why a cache entry counts as purged, whatever its key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Voided {
+    /// It was cached under another state file, whose purges are not known.
+    OtherStateFile,
+    /// It was cached before the clock was set back, and would outrank the next purge.
+    FromTheFuture,
+    /// It was cached before a restart, and the cluster's purges since then are not known yet.
+    CatchingUp,
+}
+
 /// A recorded purge that matches a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Match {
-    /// The length of the purged prefix, or `None` for a purge of the URL.
-    pub prefix: Option<usize>,
-    pub every_host: bool,
+    /// What was purged, as `Purge::describe` gives it.
+    pub purged: Vec<u8>,
+    pub is_prefix: bool,
     /// Whether this is a bucket's floor, which stands in for evicted records.
     pub folded: bool,
     pub revision: u64,
@@ -43,29 +55,42 @@ pub struct Match {
     pub due: bool,
 }
 
+/// The methods take all the names of one cache entry as `keys`. The first of them decides when a
+/// gradual purge is due.
 impl Ledger<'_> {
     /// The state of a cache entry, if its sequence number alone decides it.
     #[inline]
     pub fn state_by_seq(&self, entry_seq: u64, wall_millis: u64) -> Option<PurgeState> {
         let seq = self.seq();
-        if entry_seq == seq {
-            Some(PurgeState::Current)
-        } else if entry_seq > seq {
-            // After the clock was set back, a number from the future would outrank the next purge.
-            let ahead = entry_seq / 1000 > wall_millis + 1000;
-            Some(if ahead { PurgeState::Purged } else { PurgeState::Current })
+        if entry_seq != seq && self.voided(entry_seq, wall_millis).is_some() {
+            return Some(PurgeState::Purged);
+        }
+        (entry_seq >= seq).then_some(PurgeState::Current)
+    }
+
+    #[inline]
+    pub fn voided(&self, entry_seq: u64, wall_millis: u64) -> Option<Voided> {
+        if entry_seq < self.get(Field::FirstSeq) && is_seq(entry_seq) {
+            Some(Voided::OtherStateFile)
+        } else if entry_seq < self.get(Field::CatchUpSeq) {
+            Some(Voided::CatchingUp)
         } else {
-            // The entry was cached under an earlier state file, whose purges are lost.
-            (entry_seq < self.get(Field::FirstSeq) && is_seq(entry_seq))
-                .then_some(PurgeState::Purged)
+            let is_ahead = entry_seq > self.seq() && entry_seq / 1000 > wall_millis + 1000;
+            is_ahead.then_some(Voided::FromTheFuture)
         }
     }
 
-    /// The state of the cache entry that has this key, sequence number and response header.
+    /// Whether any tag has been purged since an entry was fetched.
+    #[inline]
+    pub fn has_newer_tags(&self, entry_seq: u64) -> bool {
+        self.kinds_since(Kind::TAG, entry_seq) != [None; 2]
+    }
+
+    /// The state of the cache entry that has these keys, sequence number and response header.
     #[inline]
     pub fn state<'h>(
         &self,
-        key: &PurgeKey,
+        keys: &[PurgeKey],
         entry_seq: u64,
         headers: impl IntoIterator<Item = (&'h [u8], &'h [u8])>,
         purpose: CheckFor,
@@ -74,7 +99,7 @@ impl Ledger<'_> {
         let mut state = PurgeState::Current;
         let mut combine = |record: Record| {
             let early = (purpose == CheckFor::Revalidation && !record.soft).then_some(0);
-            let Some(due_at) = early.or_else(|| self.due(&record, key, wall_millis)) else {
+            let Some(due_at) = early.or_else(|| self.due(&record, keys, wall_millis)) else {
                 return;
             };
             state = match (state, record.soft) {
@@ -83,62 +108,67 @@ impl Ledger<'_> {
                 (PurgeState::Current, true) => PurgeState::Expired(due_at),
             };
         };
-        self.find(key, entry_seq, |_, _, record| combine(record));
+        self.find(keys, entry_seq, |_, _, _, record| combine(record));
 
         let kinds = self.kinds_since(Kind::TAG, entry_seq);
         if kinds != [None; 2] {
             for (name, value) in headers {
                 let Some(syntax) = TagSyntax::of_response(name) else { continue };
-                let mut probe = |hash| self.probe(kinds, key, hash, entry_seq, |_, it| combine(it));
-                tags::each(syntax, value, |tag| match syntax {
-                    TagSyntax::CacheTag => caseless_hashes(tag).into_iter().for_each(&mut probe),
-                    _ => probe(tag_hash(tag)),
-                });
+                // Keys with the same host follow one another.
+                for host in keys.chunk_by(|a, b| a.host_hash == b.host_hash) {
+                    let mut probe =
+                        |hash| self.probe(kinds, &host[0], hash, entry_seq, |_, it| combine(it));
+                    tags::each(syntax, value, |tag| match syntax {
+                        TagSyntax::CacheTag => {
+                            caseless_hashes(tag).into_iter().for_each(&mut probe)
+                        }
+                        _ => probe(tag_hash(tag)),
+                    });
+                }
             }
         }
         state
     }
 
-    /// `$cache_revision`: that of the newest URL, prefix or zone purge now due for a key, or zero.
-    pub fn revision(&self, key: &PurgeKey, wall_millis: u64) -> u64 {
+    /// `$cache_revision`: that of the newest URL, prefix or zone purge now due, or zero.
+    pub fn revision(&self, keys: &[PurgeKey], wall_millis: u64) -> u64 {
         let mut revision = 0;
-        self.find(key, 0, |_, _, record| {
-            if record.revision > revision && self.due(&record, key, wall_millis).is_some() {
+        self.find(keys, 0, |_, _, _, record| {
+            if record.revision > revision && self.due(&record, keys, wall_millis).is_some() {
                 revision = record.revision;
             }
         });
         revision
     }
 
-    /// The URL, prefix and zone purges that match a key, newest first.
-    pub fn explain(&self, key: &PurgeKey, wall_millis: u64) -> Vec<Match> {
-        self.explain_since(key, 0, wall_millis)
-    }
-
-    /// As `explain`, but only the purges that are newer than a cache entry.
-    pub fn explain_since(&self, key: &PurgeKey, entry_seq: u64, wall_millis: u64) -> Vec<Match> {
+    /// The URL, prefix and zone purges that match and are newer than `entry_seq`, newest first. A
+    /// request that matches under several names is listed once.
+    pub fn explain(&self, keys: &[PurgeKey], entry_seq: u64, wall_millis: u64) -> Vec<Match> {
         let mut matches = Vec::new();
-        self.find(key, entry_seq, |kind, prefix, record| {
-            let found = Match {
-                prefix,
-                every_host: kind.is_on_all_hosts(),
+        self.find(keys, entry_seq, |key, kind, prefix, record| {
+            let subject = match prefix {
+                Some(length) => Subject::Prefix(key.path[..length].to_vec()),
+                None => Subject::Url(key.path.to_vec()),
+            };
+            matches.push(Match {
+                purged: Purge::of((!kind.is_on_all_hosts()).then_some(key.host), subject)
+                    .describe(),
+                is_prefix: prefix.is_some(),
                 folded: record.id == Record::FOLDED,
                 revision: record.revision,
                 soft: record.soft,
-                due_at: record.schedule.due_at(key.rollout_hash()),
-                due: self.due(&record, key, wall_millis).is_some(),
-            };
-            if !matches.contains(&found) {
-                matches.push(found);
-            }
+                due_at: record.schedule.due_at(keys[0].rollout_hash()),
+                due: self.due(&record, keys, wall_millis).is_some(),
+            });
         });
-        matches.sort_by_key(|found| std::cmp::Reverse(found.revision));
+        matches.sort_by_key(|found| (std::cmp::Reverse(found.revision), found.folded));
+        matches.dedup_by_key(|found| (found.revision, found.folded));
         matches
     }
 
-    /// The time at which a record became due for a key; `None` while that is still to come.
-    fn due(&self, record: &Record, key: &PurgeKey, wall_millis: u64) -> Option<u64> {
-        let due_at = record.schedule.due_at(key.rollout_hash());
+    /// The time at which a record became due for an entry; `None` while that is still to come.
+    fn due(&self, record: &Record, keys: &[PurgeKey], wall_millis: u64) -> Option<u64> {
+        let due_at = record.schedule.due_at(keys[0].rollout_hash());
         (!record.schedule.is_gradual() || due_at <= self.now(wall_millis)).then_some(due_at)
     }
 
@@ -168,20 +198,21 @@ impl Ledger<'_> {
     #[inline]
     fn find(
         &self,
-        key: &PurgeKey,
+        keys: &[PurgeKey],
         entry_seq: u64,
-        mut found: impl FnMut(Kind, Option<usize>, Record),
+        mut found: impl FnMut(&PurgeKey, Kind, Option<usize>, Record),
     ) {
         let urls = self.kinds_since(Kind::URL, entry_seq);
-        self.probe(urls, key, key.path_hash, entry_seq, |kind, record| found(kind, None, record));
-
         let prefixes = self.kinds_since(Kind::PREFIX, entry_seq);
-        if prefixes != [None; 2] {
-            self.prefixes.walk(key.path, |length, hash| {
-                self.probe(prefixes, key, hash, entry_seq, |kind, it| {
-                    found(kind, Some(length), it)
+        for key in keys {
+            self.probe(urls, key, key.path_hash, entry_seq, |kind, it| found(key, kind, None, it));
+            if prefixes != [None; 2] {
+                self.prefixes.walk(key.path, |length, hash| {
+                    self.probe(prefixes, key, hash, entry_seq, |kind, it| {
+                        found(key, kind, Some(length), it)
+                    });
                 });
-            });
+            }
         }
     }
 }

@@ -133,3 +133,8 @@ pub fn encode_purge(purge: &Purge) -> Vec<u8> {
 pub fn decode_purge(mut bytes: &[u8]) -> Option<Purge> {
     Reader(&mut bytes).purge().filter(|_| bytes.is_empty())
 }
+
+/// Decodes any number of purges that follow one another.
+pub fn decode_purges(mut bytes: &[u8]) -> Option<Vec<Purge>> {
+    std::iter::from_fn(|| (!bytes.is_empty()).then(|| Reader(&mut bytes).purge())).collect()
+}

@@ -53,6 +53,10 @@ impl GradualList<'_> {
     /// Replaces the item that ends first, if the new one ends later.
     pub(super) fn add(&self, item: &GradualPurge) {
         let places: Vec<_> = self.0.chunks(ITEM_WORDS).map(|it| (it, Self::read(it))).collect();
+        // The purges of one request have one revision, and the first describes them all.
+        if places.iter().any(|it| it.1.as_ref().is_some_and(|it| it.revision == item.revision)) {
+            return;
+        }
         let end = |held: &Option<GradualPurge>| held.as_ref().map_or(0, |held| held.schedule.end());
         // The cluster may give a purge a later revision than its own node did.
         let is_same =

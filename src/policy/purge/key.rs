@@ -63,10 +63,11 @@ impl Kind {
     }
 }
 
-/// The name of a cache entry that purges are matched against: a host and a path, hashed.
+/// One name of a cache entry that purges are matched against: a host and a path, hashed.
 #[derive(Clone, Copy)]
 pub struct PurgeKey<'a> {
-    pub(super) path: &'a [u8],
+    pub host: &'a [u8],
+    pub path: &'a [u8],
     pub(super) host_hash: u64,
     pub(super) path_hash: u64,
 }
@@ -80,8 +81,36 @@ impl<'a> PurgeKey<'a> {
 
     /// From the parts that `split` would give.
     #[inline]
-    pub fn of(host: &[u8], path: &'a [u8]) -> Self {
-        Self { path, host_hash: xxh3_64(host), path_hash: xxh3_64(path) }
+    pub fn of(host: &'a [u8], path: &'a [u8]) -> Self {
+        Self { host, path, host_hash: xxh3_64(host), path_hash: xxh3_64(path) }
+    }
+
+    /// The same host with another path.
+    #[inline]
+    pub fn with_path(&self, path: &'a [u8]) -> Self {
+        if std::ptr::eq(path, self.path) {
+            *self
+        } else {
+            Self { path, path_hash: xxh3_64(path), ..*self }
+        }
+    }
+
+    /// The same host with the path of another key.
+    #[inline]
+    pub fn with_path_of(&self, other: &Self) -> Self {
+        Self { path: other.path, path_hash: other.path_hash, ..*self }
+    }
+
+    /// The same path on another host.
+    #[inline]
+    pub fn with_host(&self, host: &'a [u8]) -> Self {
+        Self { host, host_hash: xxh3_64(host), ..*self }
+    }
+
+    /// Whether purges cannot tell the two keys apart.
+    #[inline]
+    pub fn is_same(&self, other: &Self) -> bool {
+        (self.host_hash, self.path_hash) == (other.host_hash, other.path_hash)
     }
 
     /// How far through a gradual purge this key becomes due, as a fraction of 2^64.

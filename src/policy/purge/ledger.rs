@@ -35,6 +35,9 @@ pub(super) enum Field {
     Seq,
     /// The sequence number at which the state file was created.
     FirstSeq,
+    /// While the node catches up with its cluster after a start, the sequence number at that start.
+    /// Older cache entries may have been purged in its absence. Zero otherwise.
+    CatchUpSeq,
     /// The newest sequence number of each `Kind`, which lets a check skip the other kinds.
     Newest,
     /// The ledger's clock, in Unix milliseconds.
@@ -161,6 +164,21 @@ impl<'a> Ledger<'a> {
     /// The last item of the cluster's stream that has been applied.
     pub fn position(&self) -> StreamId {
         StreamId(self.get(Field::PositionTime), self.get(Field::PositionCount))
+    }
+
+    /// Treats every entry cached so far as purged until `end_catch_up`. Call it after committing
+    /// a `Batch::next_seq`, so that later entries can be told from those.
+    pub fn begin_catch_up(&self) {
+        self.set(Field::CatchUpSeq, self.seq());
+    }
+
+    /// Returns whether the node was still catching up.
+    pub fn end_catch_up(&self) -> bool {
+        self.is_catching_up() && self.word(Field::CatchUpSeq).swap(0, SeqCst) != 0
+    }
+
+    pub fn is_catching_up(&self) -> bool {
+        self.get(Field::CatchUpSeq) != 0
     }
 
     pub fn identity(&self) -> u64 {

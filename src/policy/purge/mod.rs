@@ -7,14 +7,18 @@
 //! takes part in the comparison. A purge also has a *revision*, which is the same on every node of
 //! a cluster, and a schedule, which spreads a gradual purge over time.
 //!
-//! - `request`, `tags` and `allow` parse a PURGE into the types of `model`.
+//! - `request` parses a PURGE, with the help of `tags`, `pattern` and `allow`.
+//! - `plan` turns it into the purges of `model`, with the help of `url` and `cache_key`.
 //! - `ledger` is the shared memory, made of `table`, `prefix_filter`, `gradual` and `outbox`.
 //! - `key` hashes what is purged, and `check` looks a cache entry up in the ledger.
 //! - `batch` numbers new purges, and `journal` writes them to the state file.
+//! - `budget` limits the purges that come from anonymous requests.
 //! - `stream` is the format in which they travel between nodes.
 
 pub mod allow;
 pub mod batch;
+pub mod budget;
+pub mod cache_key;
 pub mod check;
 pub mod codec;
 pub mod gradual;
@@ -24,6 +28,8 @@ pub mod key;
 pub mod ledger;
 pub mod model;
 pub mod outbox;
+pub mod pattern;
+pub mod plan;
 mod prefix_filter;
 pub mod request;
 pub mod stream;
@@ -31,4 +37,5 @@ mod table;
 pub mod tags;
 #[cfg(test)]
 mod tests;
+pub mod url;
 mod words;

@@ -17,6 +17,20 @@ pub enum Subject {
 }
 
 impl Subject {
+    /// A prefix. `/` becomes the empty one, which also matches keys that are not paths.
+    pub fn prefix(path: &[u8]) -> Self {
+        Self::Prefix(if path == b"/" { Vec::new() } else { path.to_vec() })
+    }
+
+    /// Whether this is the URL with this path, or a prefix of it.
+    pub fn matches(&self, path: &[u8]) -> bool {
+        match self {
+            Self::Url(url) => url == path,
+            Self::Prefix(prefix) => path.starts_with(prefix),
+            Self::Tags(_) => false,
+        }
+    }
+
     pub fn name(&self) -> &'static str {
         match self {
             Self::Url(_) => "url",
@@ -77,6 +91,17 @@ impl Purge {
     pub fn of(host: Option<&[u8]>, subject: Subject) -> Self {
         let host = host.map(<[u8]>::to_vec);
         Self { host, subject, soft: false, schedule: Schedule::default(), revision: 0 }
+    }
+
+    /// Whether this purge applies to every entry that `other` applies to.
+    pub fn covers(&self, other: &Self) -> bool {
+        (self.host.is_none() || self.host == other.host)
+            && match (&self.subject, &other.subject) {
+                (Subject::Prefix(_), Subject::Url(path) | Subject::Prefix(path)) => {
+                    self.subject.matches(path)
+                }
+                (own, theirs) => own == theirs,
+            }
     }
 
     /// A description for people: `example.com/img/*`, `*/a.css`, `example.com tags: a b`.

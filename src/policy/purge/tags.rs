@@ -12,6 +12,8 @@ pub enum TagSyntax {
     CacheTag,
     /// RFC 9875: a structured list of strings.
     CacheGroups,
+    /// Separated by spaces, commas or bars: the headers of Drupal, Magento, Symfony and others.
+    List,
 }
 
 impl TagSyntax {
@@ -22,17 +24,24 @@ impl TagSyntax {
         match name.len() {
             4 if is(b"xkey") => Some(Self::Xkey),
             9 if is(b"cache-tag") => Some(Self::CacheTag),
+            10 if is(b"cache-tags") => Some(Self::List),
             12 if is(b"cache-groups") => Some(Self::CacheGroups),
+            12 if is(b"x-cache-tags") => Some(Self::List),
             13 if is(b"surrogate-key") => Some(Self::SurrogateKey),
+            14 if is(b"x-magento-tags") => Some(Self::List),
+            16 if is(b"purge-cache-tags") => Some(Self::List),
+            19 if is(b"x-drupal-cache-tags") => Some(Self::List),
             _ => None,
         }
     }
+}
 
-    /// Whether the header is for this cache alone. Browsers and other caches use `Cache-Groups`.
-    #[inline]
-    pub fn is_private(self) -> bool {
-        self != Self::CacheGroups
-    }
+/// Whether a response header is for this cache alone, and so is hidden from clients. Browsers and
+/// other caches use `Cache-Groups`, and applications hide their own lists if they want to.
+#[inline]
+pub fn is_private(name: &[u8]) -> bool {
+    let is = |wanted: &[u8]| name.eq_ignore_ascii_case(wanted);
+    is(b"xkey") || is(b"cache-tag") || is(b"surrogate-key")
 }
 
 /// Calls `tag` with each tag of one header line, and returns whether the line was well formed.
@@ -49,6 +58,7 @@ pub fn each(syntax: TagSyntax, line: &[u8], mut tag: impl FnMut(&[u8])) -> bool 
     let parts = |&byte: &u8| match syntax {
         TagSyntax::SurrogateKey => matches!(byte, b' ' | b'\t'),
         TagSyntax::Xkey => matches!(byte, b' ' | b'\t' | b','),
+        TagSyntax::List => matches!(byte, b' ' | b'\t' | b',' | b'|'),
         TagSyntax::CacheTag | TagSyntax::CacheGroups => byte == b',',
     };
     for mut name in line.split(parts).map(<[u8]>::trim_ascii) {
@@ -57,6 +67,12 @@ pub fn each(syntax: TagSyntax, line: &[u8], mut tag: impl FnMut(&[u8])) -> bool 
         }
         if !name.is_empty() {
             tag(name);
+        }
+        // API Platform's Souin purger separates these with a comma and a space.
+        if let (TagSyntax::SurrogateKey, [bare @ .., b',']) = (syntax, name)
+            && !bare.is_empty()
+        {
+            tag(bare);
         }
     }
     syntax != TagSyntax::CacheGroups

@@ -14,7 +14,7 @@ use crate::nginx::cache::file::{Node, Stored};
 use crate::nginx::cache::{Entry, Zone};
 use crate::nginx::core::clock;
 use crate::nginx::{Result, Text};
-use crate::policy::ledger::check::Standing;
+use crate::policy::purge::check::PurgeState;
 use crate::policy::slice::answer::parse_content_range;
 use crate::policy::status::head::Head;
 
@@ -112,23 +112,23 @@ impl Explanation {
         (report.status, report.expires) = (head.status(), Some(until));
         report.total = head.first("Content-Range").and_then(|it| parse_content_range(it)?.total);
 
-        let (standing, purges) = purge::standing(dry_run.request(), stored.seq, head)?;
+        let (state, purges) = purge::entry_state(dry_run.request(), stored.seq, head)?;
         let purge = match &purges[..] {
             [] => "A purge, or the loss of the ledger,".into(),
             named => format!("The purge of {}", named.join(" and of ")),
         };
-        let (verdict, reason) = match standing {
-            Standing::Purged => {
+        let (verdict, reason) = match state {
+            PurgeState::Purged => {
                 (Verdict::Purged, format!("{purge} has voided the stored response."))
             }
-            Standing::Expired(_) => {
+            PurgeState::Expired(_) => {
                 (Verdict::Stale, format!("{purge} has made the stored response stale."))
             }
-            Standing::Current if until < now => (
+            PurgeState::Current if until < now => (
                 Verdict::Stale,
                 format!("The stored response expired {} ago.", roughly(now - until)),
             ),
-            Standing::Current => {
+            PurgeState::Current => {
                 (Verdict::Hit, format!("The stored response expires in {}.", roughly(until - now)))
             }
         };

@@ -4,7 +4,7 @@
 
 use crate::policy::purge::journal_entry::JournalEntry;
 
-const MAGIC: &[u8; 8] = b"CDLEDGER";
+pub const MAGIC: &[u8; 8] = b"CDLEDGER";
 const VERSION: u32 = 1;
 pub const HEADER_SIZE: u64 = 64;
 /// The size of the length and checksum that begin a frame.

@@ -4,9 +4,10 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::*;
-use crate::policy::purge::codec::encode_purge;
+use crate::policy::purge::codec::{decode_purge, encode_purge};
 use crate::policy::purge::model::StreamId;
-use crate::policy::purge::stream::{Applied, StreamItem, StreamRead};
+use crate::policy::purge::plan::Plan;
+use crate::policy::purge::stream::{Applied, StreamItem, StreamRead, outgoing_items};
 use crate::policy::seeded;
 
 /// The item `id`-0, which follows `after`-0 and purges the path `/id`.
@@ -63,6 +64,46 @@ fn a_node_with_a_fast_clock_cannot_put_a_purge_off() {
     purge.schedule.start = START + 86_400_000;
     node.commit(START, |batch| batch.adopt(purge)).unwrap();
     assert_eq!(state(&node.ledger(), "a/x", &[], entry_seq, START + 1000), PurgeState::Purged);
+}
+
+/// The item that a plan is published as, in the form that Redis gives back.
+fn published(mut plan: Plan) -> StreamItem {
+    let file = File::default();
+    let node = Node::small(&file);
+    node.commit(START, |batch| batch.accept_plan(&mut plan, true)).unwrap();
+    node.commit(START, |batch| batch.accept(&mut url("/next"), true)).unwrap();
+    let [item, _] = &outgoing_items(&node.ledger().outbox.next(9))[..] else { panic!("not two") };
+    let first = plan.for_old_nodes.as_ref().unwrap_or(&plan.purges[0]);
+    assert_eq!(decode_purge(&item.first).unwrap().subject, first.subject, "what old nodes read");
+    let fields = ["format", "1", "after", "0-0", "revision", "7", "sender", "you", "purge"];
+    let fields = [&fields.map(str::as_bytes)[..], &[&item.first, b"also", &item.others]].concat();
+    StreamItem::parse(b"1-0", &fields).unwrap()
+}
+
+#[test]
+fn a_request_with_several_names_is_one_item() {
+    for for_old_nodes in [None, Some(url("/index.php"))] {
+        let plan = Plan { purges: vec![url("/a"), url("/b")], for_old_nodes, ..url("/a").into() };
+        let file = File::default();
+        let node = Node::small(&file);
+        let entry_seq = node.ledger().seq();
+        assert_eq!(follow(&node, [published(plan)]).received, 1);
+        let purged = ["/a", "/b", "/index.php"].map(|path| node.is_purged(path, entry_seq));
+        assert_eq!(purged, [true, true, false]);
+    }
+}
+
+#[test]
+fn while_it_catches_up_a_node_trusts_only_what_it_has_fetched_since() {
+    let file = File::default();
+    let node = Node::small(&file);
+    let before = node.ledger().seq();
+    node.commit(START, Batch::next_seq).unwrap();
+    node.ledger().begin_catch_up();
+    let since = node.ledger().seq();
+    node.purge(url("/other"), START).unwrap();
+    assert!(node.is_purged("/a", before) && !node.is_purged("/a", since));
+    assert!(node.ledger().end_catch_up() && !node.is_purged("/a", before));
 }
 
 proptest! {

@@ -93,11 +93,11 @@ fn a_state_file_of_format_1() {
     }
     let caseless = [(&b"Cache-Tag"[..], &b"hOME"[..])];
     assert_eq!(
-        ledger.state(&PurgeKey::new(b"a/"), entry_seq, caseless, CheckFor::Serving, START),
+        ledger.state(&[PurgeKey::new(b"a/")], entry_seq, caseless, CheckFor::Serving, START),
         PurgeState::Purged
     );
     assert_eq!(
-        ledger.revision(&PurgeKey::new(b"a/images/2026/x"), START + 28_800_000),
+        ledger.revision(&[PurgeKey::new(b"a/images/2026/x")], START + 28_800_000),
         START * 1000 + 2
     );
 }

@@ -2,6 +2,7 @@ mod cluster;
 mod formats;
 mod model;
 mod parsing;
+mod planning;
 mod state;
 mod table;
 
@@ -163,7 +164,7 @@ impl<'f> Node<'f> {
 fn state(ledger: &Ledger, key: &str, tags: &[&str], entry_seq: u64, wall: u64) -> PurgeState {
     let headers = tags.iter().map(|tag| (&b"Surrogate-Key"[..], tag.as_bytes()));
     let judge = || {
-        ledger.state(&PurgeKey::new(key.as_bytes()), entry_seq, headers, CheckFor::Serving, wall)
+        ledger.state(&[PurgeKey::new(key.as_bytes())], entry_seq, headers, CheckFor::Serving, wall)
     };
     ledger.state_by_seq(entry_seq, wall).unwrap_or_else(judge)
 }

@@ -103,7 +103,7 @@ impl Object {
 
         let by_path = due(0).filter(|it| !matches!(it.subject, Subject::Tags(_)));
         let newest = by_path.map(|it| it.revision).max().unwrap_or(0);
-        let revision = ledger.revision(&key, wall);
+        let revision = ledger.revision(&[key], wall);
         assert!(revision == newest || (revision > newest && !exact), "{text}: revision");
         assert!(revision >= self.revision, "{text}: the revision went back");
         self.revision = revision;

@@ -11,11 +11,11 @@ use crate::policy::purge::allow::Network;
 use crate::policy::purge::codec::{decode_purge, encode_purge};
 use crate::policy::purge::key::split;
 use crate::policy::purge::model::MAX_OVER;
-use crate::policy::purge::request::{self, MAX_TEXT, Malformed};
+use crate::policy::purge::request::{self, Hosts, MAX_TEXT, Malformed, PurgeRequest};
 use crate::policy::purge::tags::{TagSyntax, each};
 use crate::policy::seeded;
 
-const HEADERS: [&str; 11] = [
+const HEADERS: [&str; 16] = [
     "Purge-Scope",
     "purge-mode",
     "Fastly-Soft-Purge",
@@ -27,12 +27,23 @@ const HEADERS: [&str; 11] = [
     "Surrogate-Key",
     "Cache-Tag",
     "Cache-Groups",
+    "X-Cache-Tags",
+    "X-Magento-Tags-Pattern",
+    "X-Url",
+    "X-Host",
+    "X-Purge-Regex",
 ];
 
-fn parse(target: &str, headers: &[(&str, &str)]) -> std::result::Result<Purge, Malformed> {
-    let key = format!("a{}", target.replace("%2A", "*"));
+fn ask(line: &str, headers: &[(&str, &str)]) -> std::result::Result<PurgeRequest, Malformed> {
+    let (method, target) = line.split_once(' ').unwrap_or(("PURGE", line));
     let headers = headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes()));
-    request::parse(target.as_bytes(), key.as_bytes(), headers)
+    request::parse(method.as_bytes(), target.as_bytes(), headers, false)
+}
+
+/// The purge by the default key, on the host `a`.
+fn parse(line: &str, headers: &[(&str, &str)]) -> std::result::Result<Purge, Malformed> {
+    let target = line.rsplit(' ').next().unwrap_or_default();
+    ask(line, headers)?.by_key(format!("a{}", target.replace("%2A", "*")).as_bytes())
 }
 
 fn read_tags(syntax: TagSyntax, line: &[u8]) -> (Vec<Vec<u8>>, bool) {
@@ -51,13 +62,76 @@ fn requests() {
     assert_eq!(parse("/*", &[]), Ok(prefix("")));
     assert_eq!(parse("/*", &[("Purge-Scope", " Zone ")]), Ok(Purge::everything()));
     assert_eq!(parse("/.*", &[regex]), Ok(prefix("")));
-    assert_eq!(parse("/a/.*", &[]), Ok(prefix("/a/.")));
+    assert_eq!(parse("/a/.*", &[]), Ok(prefix("/a/")));
     assert_eq!(parse("/a+.*", &[regex]), Err(Malformed::Regex));
     assert_eq!(parse("/", &[("xkey-softpurge", "x, y")]), Ok(soft(tags(["x", "y"]))));
     assert_eq!(parse("/a*", &[("xkey", "x")]), Err(Malformed::TagsAndPrefix));
     assert_eq!(parse(&"/".repeat(MAX_TEXT), &[]), Err(Malformed::TooLarge));
     let both = [("xkey-purge", "x"), ("Purge-Mode", "soft")];
     assert_eq!(parse("/", &both), Err(Malformed::Contradiction("mode")));
+}
+
+#[test]
+fn wildcards_in_the_target() {
+    for target in ["/a/*", "/a/.*", "/a/(.*)", "/a/.+", "/a/.*$", "BAN /a/.*"] {
+        assert_eq!(parse(target, &[]), Ok(prefix("/a/")), "{target}");
+    }
+    assert_eq!(parse("BAN /", &[]), Ok(prefix("")));
+    for target in ["/Mercury_(planet)", "/a|b", "/?q=*.jpg&r=(a|b)", "/?q=Inc.+", "/a[1]", "/a$"] {
+        assert_eq!(parse(target, &[]), Ok(url(target)));
+    }
+    let sitemaps = r"/([a-z0-9_\-]*?)sitemap([a-z0-9_\-]*)?\.xml";
+    for target in ["/*.jpg", "/a/*/b", "/.*a.*", "/(a|b)", "/[0-9]+", r"/a\.css", "/*/*", sitemaps]
+    {
+        assert_eq!(parse(target, &[]), Err(Malformed::Pattern), "{target}");
+    }
+}
+
+#[test]
+fn subjects_in_headers() {
+    for (name, value, expected) in [
+        ("Cache-Tags", "node:1 node:2|b,c", tags(["node:1", "node:2", "b", "c"])),
+        ("X-Cache-Tags", r"(^|,)(post\-1|b)(,|$)", tags(["post-1", "b"])),
+        ("X-Cache-Tags", "(a|b)(,.+)?$", tags(["a", "b"])),
+        ("X-Magento-Tags-Pattern", "((^|,)p_1(,|$))|((^|,)c(,|$))", tags(["p_1", "c"])),
+        ("X-Magento-Tags-Pattern", ".*", prefix("")),
+        ("ApiPlatform-Ban-Regex", r"(/a/1|/b\.json)($|\,)", tags(["/a/1", "/b.json"])),
+        ("Surrogate-Key", "/a/1, /b, /a/1", tags(["/a/1", "/b"])),
+        ("X-Url", "^/blog/", prefix("/blog/")),
+        ("X-Url", r"^/a\.css$", url("/a.css")),
+        ("X-Purge-Regex", ".*", prefix("")),
+        ("Clear-Cache", "true", prefix("")),
+        ("X-Purge-Key", "a secret", url("/")),
+        ("X-Datadog-Tags", "a=b", url("/")),
+    ] {
+        assert_eq!(parse("/", &[(name, value)]), Ok(expected), "{name}: {value}");
+    }
+    for (name, value) in [
+        ("X-Cache-Tags", "post-(1|2)"),
+        ("X-Cache-Tags", "(a|b)c"),
+        ("Cache-Tags", "node:*"),
+        ("X-Magento-Tags-Pattern", "a||b"),
+        ("X-Url", "/blog"),
+        ("X-Url", r"^/.*\.jpg$"),
+        ("X-Purge-Method", "everything"),
+        ("X-Purge-Tags", "a"),
+        ("X-Ban-Expression", "a"),
+    ] {
+        let refusal = parse("/", &[(name, value)]).unwrap_err().to_string();
+        assert!(refusal.contains(name), "{name}: {refusal}");
+    }
+}
+
+#[test]
+fn x_host_counts_only_in_a_ban() {
+    let hosts = |line, host| ask(line, &[("X-Url", ".*"), ("X-Host", host)]).map(|it| it.hosts);
+    assert_eq!(hosts("BAN /", ".*"), Ok(Hosts::All));
+    assert_eq!(
+        hosts("BAN /", r"^(A\.b|c.d:81)$"),
+        Ok(Hosts::Named(vec!["a.b".into(), "c.d".into()]))
+    );
+    assert!(hosts("BAN /", r".*\.b").is_err());
+    assert_eq!(hosts("PURGE /page", ".*"), Ok(Hosts::Own));
 }
 
 #[test]
@@ -101,7 +175,7 @@ proptest! {
     fn any_request_is_refused_or_can_be_stored(
         target in "/[a*.?%2A\u{e9}]{0,8}",
         headers in vec((select(&HEADERS[..]), prop_oneof![
-            "zone|host|soft|hard|regex|[01]", "([0-9]{1,10}[smhdw]? ?){1,2}", "[a-c \",;=\\\\]{0,9}"
+            "zone|host|soft|hard|regex|[01]", "[a/()|^$.*,\\\\]{0,9}", "([0-9]{1,10}[smhdw]? ?){1,2}", "[a-c \",;=\\\\]{0,9}"
         ]), 0..3),
     ) {
         let headers: Vec<_> = headers.iter().map(|(name, value)| (*name, value.as_str())).collect();
@@ -147,7 +221,7 @@ proptest! {
         record(&memory.ledger(), tags([&named]), START);
         let reaches = |name: &[u8]| {
             let (key, headers) = (PurgeKey::new(b"a/"), [(name, held.as_bytes())]);
-            memory.ledger().state(&key, 0, headers, CheckFor::Serving, START) == PurgeState::Purged
+            memory.ledger().state(&[key], 0, headers, CheckFor::Serving, START) == PurgeState::Purged
         };
         prop_assert_eq!(reaches(b"Cache-Tag"), held.eq_ignore_ascii_case(&named));
         prop_assert_eq!(reaches(b"Surrogate-Key"), held == named);

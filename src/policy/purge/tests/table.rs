@@ -53,7 +53,7 @@ fn a_gradual_purge_outlasts_a_flood_of_instant_ones() {
     let ledger = memory.ledger();
     let slow = record(&ledger, over(3_600_000, prefix("/")), START);
     record(&ledger, tags(0..20_000), START);
-    let matches = ledger.explain(&PurgeKey::new(b"a/x"), START);
+    let matches = ledger.explain(&[PurgeKey::new(b"a/x")], 0, START);
     assert!(matches.iter().any(|it| it.revision == slow.revision && !it.folded && !it.due));
 }
 
@@ -92,7 +92,7 @@ fn a_304_cannot_outrun_a_hard_purge() {
         let memory = Memory::new(MIN_SIZE);
         let (ledger, key) = (memory.ledger(), PurgeKey::new(b"a/x"));
         record(&ledger, over(3_600_000, Purge { soft, ..tags(["t"]) }), START);
-        let judge = |purpose| ledger.state(&key, 0, [(&b"xkey"[..], &b"t"[..])], purpose, START);
+        let judge = |purpose| ledger.state(&[key], 0, [(&b"xkey"[..], &b"t"[..])], purpose, START);
         assert_eq!(
             [judge(CheckFor::Serving), judge(CheckFor::Revalidation)],
             [PurgeState::Current, expected]
@@ -120,7 +120,7 @@ fn a_reader_never_misses_a_record_that_the_writer_is_moving() {
         while !done.load(SeqCst) {
             assert_eq!(state(&ledger, "a/0", &[], entry_seq, START), PurgeState::Purged);
             let before =
-                std::mem::replace(&mut revision, ledger.revision(&PurgeKey::new(b"a/0"), START));
+                std::mem::replace(&mut revision, ledger.revision(&[PurgeKey::new(b"a/0")], START));
             assert!(before <= revision);
         }
     });

@@ -1,0 +1,72 @@
+//! Records the invalidations that unsafe requests cause (RFC 9111, section 4.4), so that they outlast
+//! a restart and reach the other nodes of a cluster.
+//!
+//! Anybody can send a POST, so unlike a PURGE this is done only within a budget, and is otherwise
+//! dropped. The caller invalidates this node's entry by itself, and does not wait.
+
+use super::PurgeModule;
+use super::journal_writer::{Job, JobResult};
+use super::router::ConfigRouter;
+use crate::nginx::core::clock;
+use crate::nginx::{Request, Text, debug};
+use crate::policy::purge::model::Subject;
+use crate::policy::purge::plan::{Arrival, Plan};
+use crate::policy::purge::request::{Hosts, PurgeRequest, Source};
+
+/// The most groups that one response may invalidate.
+const MAX_GROUPS: usize = 128;
+
+/// What has been invalidated, on the request's own host.
+pub enum Invalidated<'a> {
+    /// The target is as a client would send it.
+    Url {
+        path_and_query: &'a [u8],
+        is_cached_here: bool,
+    },
+    Groups(&'a [Vec<u8>]),
+}
+
+/// Does nothing in a location without `cache_revision`.
+pub fn invalidate(request: &Request, what: Invalidated) {
+    let Some(revision) = request.location::<PurgeModule>().revision() else { return };
+    let zone = revision.zone;
+    let (ledger, publisher) = (zone.ledger(), zone.publisher.get());
+    // While Redis is away, these could overflow the outbox, which would purge every node.
+    let publisher = publisher.filter(|_| ledger.outbox.lag().is_some());
+    let (subject, is_cached) = match what {
+        Invalidated::Url { is_cached_here: false, .. } if publisher.is_none() => return,
+        Invalidated::Url { path_and_query, is_cached_here } => {
+            (Subject::Url(path_and_query.into()), is_cached_here)
+        }
+        Invalidated::Groups([]) => return,
+        Invalidated::Groups(groups) => {
+            (Subject::Tags(groups.iter().take(MAX_GROUPS).cloned().collect()), true)
+        }
+    };
+    let Some((journal, handlers)) = zone.journal.get().zip(request.main::<PurgeModule>().handlers)
+    else {
+        return;
+    };
+    if !zone.budget.admits(ledger.occupancy(), is_cached, clock::monotonic_millis()) {
+        return debug!(request.log(), "invalidation not recorded: over its budget");
+    }
+
+    let asked =
+        PurgeRequest { hosts: Hosts::Own, subject, source: Source::Other, soft: false, over: 0 };
+    let host = request.host_or_server_name();
+    let at =
+        Arrival { host, key: &[host, b"/"].concat(), has_custom_key: false, has_upstream: true };
+    let Ok(plan) = Plan::new(&asked, &at, &ConfigRouter::new(request, zone, handlers, false))
+    else {
+        return;
+    };
+    debug!(request.log(), "invalidation of \"{}\" recorded", Text(&plan.shown.describe()));
+    _ = journal.submit(
+        Job::Accept { plan: plan.into(), publish: publisher.is_some() },
+        move |result| {
+            if let (JobResult::Accepted { .. }, Some(publisher)) = (result, publisher) {
+                publisher.flush();
+            }
+        },
+    );
+}

@@ -1,0 +1,212 @@
+//! Takes a dry run through nginx's phases, calling only the stock handlers that choose a location.
+
+use std::ffi::CStr;
+use std::ptr::{fn_addr_eq, null_mut};
+
+use nginx_sys::*;
+
+use super::DryRun;
+use crate::nginx::cache::lookup;
+use crate::nginx::http::server::LocationBlock;
+use crate::nginx::upstream::{UpstreamHandlers, find_module};
+use crate::nginx::{Conf, ConfResult, Failed, Result, Status, StatusExt, bits};
+
+/// Where the configuration sends a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Destination {
+    /// `return`, or nginx itself, answers with this status.
+    Answered(u16),
+    /// Files, or a handler that has no cache.
+    Elsewhere,
+    Upstream,
+}
+
+/// The stock handlers that `DryRun::follow` may call. nginx exports none of them.
+pub struct DryRunHandlers {
+    upstreams: UpstreamHandlers,
+    try_files: ngx_http_handler_pt,
+    index: ngx_http_handler_pt,
+}
+
+impl DryRunHandlers {
+    pub fn learn(conf: &mut Conf) -> ConfResult<Self> {
+        let (precontent, content) =
+            (ngx_http_phases_NGX_HTTP_PRECONTENT_PHASE, ngx_http_phases_NGX_HTTP_CONTENT_PHASE);
+        Ok(Self {
+            upstreams: UpstreamHandlers::learn(conf)?,
+            try_files: phase_handler(conf, c"ngx_http_try_files_module", precontent)?,
+            index: phase_handler(conf, c"ngx_http_index_module", content)?,
+        })
+    }
+}
+
+/// Learns a stock module's handler, by letting it add that to a scratch copy of the phase's list.
+fn phase_handler(
+    conf: &Conf,
+    module: &CStr,
+    phase: ngx_http_phases,
+) -> Result<ngx_http_handler_pt> {
+    let module = find_module(conf, module).ok_or(Failed)?;
+    let mut handler: ngx_http_handler_pt = None;
+    let (elts, size) = ((&raw mut handler).cast(), size_of::<ngx_http_handler_pt>());
+    let core = conf.pool().zeroed::<ngx_http_core_main_conf_t>()?;
+    // SAFETY: both modules' `postconfiguration` only pushes one handler, for which the list has room.
+    // It sees a copy of the parser, whose context outlives the call.
+    unsafe {
+        (*core).phases[phase as usize].handlers =
+            ngx_array_t { elts, nelts: 0, size, nalloc: 1, pool: null_mut() };
+        let mut main_conf = vec![null_mut(); ngx_http_max_module];
+        main_conf[ngx_http_core_module.ctx_index] = core.cast();
+        let mut blocks =
+            ngx_http_conf_ctx_t { main_conf: main_conf.as_mut_ptr(), ..*conf.blocks() };
+        let mut parser = ngx_conf_t { ctx: (&raw mut blocks).cast(), ..*conf.raw() };
+        let install = (*module.ctx.cast::<ngx_http_module_t>()).postconfiguration.ok_or(Failed)?;
+        Status(install(&mut parser)).ok()?;
+    }
+    Ok(handler)
+}
+
+impl DryRun<'_> {
+    /// Runs the rewrites, finds the location, and has its `proxy_pass` set up an upstream.
+    pub fn route(&mut self, handlers: &UpstreamHandlers) -> Destination {
+        self.rewind();
+        self.rewrite(handlers).unwrap_or_else(|| self.set_up_upstream(handlers))
+    }
+
+    /// As `route`, but also follows `try_files` and `index`, which look at the disk as they do for a
+    /// real request.
+    pub fn follow(&mut self, handlers: &DryRunHandlers) -> Destination {
+        self.rewind();
+        // nginx ends a cycle of internal redirects with an error, and `rewrite` returns that.
+        loop {
+            if let Some(answered) = self.rewrite(&handlers.upstreams) {
+                return answered;
+            }
+            let mut code = self.call_without_phases(handlers.try_files);
+            if code == Status::NGX_DECLINED && self.request.fields().content_handler.is_none() {
+                code = self.call_without_phases(handlers.index);
+            }
+            match code {
+                Status::NGX_DONE => {}
+                Status::NGX_DECLINED => return self.set_up_upstream(&handlers.upstreams),
+                code => return self.answered(code),
+            }
+        }
+    }
+
+    /// Sets up the upstream of a given location of the request's server, whatever the URL. Its
+    /// rewrites and the server's are run for the variables that they set.
+    pub fn enter(&mut self, location: LocationBlock, handlers: &DryRunHandlers) -> Destination {
+        let (r, rewrite) = (self.request.raw(), self.rewrite_handler(&handlers.upstreams));
+        // SAFETY: the location is of this configuration. Without `valid_location`, `proxy_pass` does
+        // not assume that the URL begins with the location's name.
+        unsafe {
+            let code = rewrite.map_or(Status::NGX_DECLINED, |rewrite| Status(rewrite(r)));
+            if code != Status::NGX_DECLINED {
+                return self.answered(code);
+            }
+            (*r).loc_conf = location.1;
+            rewrite.inspect(|rewrite| _ = rewrite(r));
+            // An `if` may have changed it.
+            (*r).loc_conf = location.1;
+            ngx_http_update_location_config(r);
+            bits::request::set_valid_location(r, 0);
+        }
+        self.set_up_upstream(&handlers.upstreams)
+    }
+
+    fn rewind(&self) {
+        let first = self.request.core_main().phase_engine.server_rewrite_index;
+        // SAFETY: a plain field of the request.
+        unsafe { (*self.request.raw()).phase_handler = first as ngx_int_t };
+    }
+
+    fn answered(&self, code: Status) -> Destination {
+        Destination::Answered(match code.0 {
+            100..=999 => code.0 as u16,
+            0 => self.request.status(),
+            _ => 500,
+        })
+    }
+
+    /// As the first stock module with a handler for its phase, the rewrite module leads that list.
+    fn rewrite_handler(&self, handlers: &UpstreamHandlers) -> ngx_http_handler_pt {
+        let phase =
+            &self.request.core_main().phases[ngx_http_phases_NGX_HTTP_REWRITE_PHASE as usize];
+        // SAFETY: a phase's array holds handlers.
+        let listed = unsafe { phase.handlers.as_slice::<ngx_http_handler_pt>() };
+        listed.first().copied().flatten().filter(|_| handlers.has_rewrite)
+    }
+
+    /// Runs the phases from the current one up to the access checks. Returns the answer, if one of
+    /// them gives one.
+    fn rewrite(&self, handlers: &UpstreamHandlers) -> Option<Destination> {
+        type Checker =
+            unsafe extern "C" fn(*mut ngx_http_request_t, *mut ngx_http_phase_handler_t) -> isize;
+        let (r, stock) = (self.request.raw(), self.rewrite_handler(handlers));
+        let steps = self.request.core_main().phase_engine.handlers;
+        while self.ending.get().is_none() {
+            // SAFETY: nginx's checkers and this loop keep `phase_handler` within the engine.
+            let step = unsafe { &mut *steps.offset(self.request.fields().phase_handler) };
+            let checker = step.checker?;
+            let is = |other: Checker| fn_addr_eq(checker, other);
+            if is(ngx_http_core_find_config_phase) || is(ngx_http_core_post_rewrite_phase) {
+                // SAFETY: this is the call that nginx would make next.
+                unsafe { checker(r, step) };
+            } else if is(ngx_http_core_rewrite_phase) {
+                let handler =
+                    step.handler.filter(|&it| stock.is_some_and(|stock| fn_addr_eq(it, stock)));
+                // SAFETY: this is what that checker does, less the finalizing of the request.
+                unsafe {
+                    self.ending
+                        .set(handler.map(|it| it(r)).filter(|&it| it != Status::NGX_DECLINED.0));
+                    (*r).phase_handler += 1;
+                }
+            } else {
+                break;
+            }
+        }
+        self.ending.get().map(|code| self.answered(Status(code)))
+    }
+
+    /// Calls a handler that may make an internal redirect. nginx would run the phases again at once,
+    /// so meanwhile the request has a phase engine with no steps.
+    fn call_without_phases(&self, handler: ngx_http_handler_pt) -> Status {
+        let (r, core) = (self.request.raw(), self.request.core_main());
+        let Some(handler) = handler else { return Status::NGX_DECLINED };
+        let no_step = ngx_http_phase_handler_t { checker: None, handler: None, next: 0 };
+        let mut steps = vec![no_step; core.phase_engine.location_rewrite_index + 1];
+        let phase_engine =
+            ngx_http_phase_engine_t { handlers: steps.as_mut_ptr(), ..core.phase_engine };
+        let mut idle_core = ngx_http_core_main_conf_t { phase_engine, ..*core };
+        // SAFETY: the copies are only read, and the real array is back before they go. A redirect
+        // starts at one of the two rewrite phases, both of which are among the steps.
+        unsafe {
+            let real = (*r).main_conf;
+            let mut idle = std::slice::from_raw_parts(real, ngx_http_max_module).to_vec();
+            idle[ngx_http_core_module.ctx_index] = (&raw mut idle_core).cast();
+            (*r).main_conf = idle.as_mut_ptr();
+            let code = handler(r);
+            (*r).main_conf = real;
+            Status(code)
+        }
+    }
+
+    fn set_up_upstream(&mut self, handlers: &UpstreamHandlers) -> Destination {
+        let (request, r) = (self.request, self.request.raw());
+        let handler = request.fields().content_handler.and(lookup::of_location(request).0);
+        let Some(handler) = handler.filter(|_| handlers.includes(handler)) else {
+            return Destination::Elsewhere;
+        };
+        // SAFETY: the handler is a stock one, and nginx starts no upstream while `aio` is set.
+        let code = unsafe {
+            self.variables = (*request.variables()).to_vec();
+            bits::request::set_aio(r, 1);
+            let code = Status(handler(r));
+            bits::request::set_aio(r, 0);
+            code
+        };
+        let is_set_up = code == Status::NGX_DONE && !request.fields().upstream.is_null();
+        if is_set_up { Destination::Upstream } else { self.answered(code) }
+    }
+}

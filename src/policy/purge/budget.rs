@@ -1,0 +1,50 @@
+//! Limits the purges that anonymous requests may add to a ledger.
+//!
+//! They may use only a share of the table, so a flood of them never makes it fold. And they are
+//! paced, so that they neither keep the disk busy nor push real purges off the cluster's stream.
+
+use std::cell::Cell;
+
+use super::table::Occupancy;
+
+/// One worker admits one in this many milliseconds, after a burst of `BURST`.
+const INTERVAL: u64 = 50;
+const BURST: u64 = 200;
+
+/// One worker's budget for one ledger.
+#[derive(Default)]
+pub struct Budget {
+    /// When the purges admitted so far will have been paid for, in milliseconds.
+    paid_until: Cell<u64>,
+}
+
+impl Budget {
+    /// Whether to record one more. A URL that is not cached on this node may be made up, so those get
+    /// half as much.
+    pub fn admits(&self, table: Occupancy, is_cached: bool, now_millis: u64) -> bool {
+        let divisor = if is_cached { 1 } else { 2 };
+        let paid_until = self.paid_until.get().max(now_millis) + INTERVAL;
+        let is_admitted = table.records < table.capacity / 4 / divisor
+            && paid_until - now_millis <= BURST * INTERVAL / divisor;
+        if is_admitted {
+            self.paid_until.set(paid_until);
+        }
+        is_admitted
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_gets_a_burst_and_then_a_trickle_while_there_is_room() {
+        let (budget, table) =
+            (Budget::default(), |records| Occupancy { records, capacity: 1000, folded: 0 });
+        let flood = |records, is_cached, now| {
+            (0..999).filter(|_| budget.admits(table(records), is_cached, now)).count()
+        };
+        assert_eq!([flood(0, false, 0), flood(0, true, 0), flood(0, true, 1000)], [100, 100, 20]);
+        assert_eq!([flood(125, false, 60_000), flood(250, true, 60_000)], [0, 0]);
+    }
+}
