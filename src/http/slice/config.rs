@@ -9,6 +9,7 @@ use crate::nginx::core::clock::Throttle;
 use crate::nginx::core::conf::SourcePos;
 use crate::nginx::core::parameters;
 use crate::nginx::{Conf, ConfResult, Request};
+use crate::policy::slice::MAX_OFFSET;
 use crate::policy::slice::answer::Validate;
 
 const MAX_SIZE: u64 = 1 << 40;
@@ -43,6 +44,8 @@ pub struct Settings {
     pub size: u64,
     pub prefetch: usize,
     pub validate: Validate,
+    /// Whether this stands for no directive, and a whole file is fetched as one slice.
+    pub is_whole_file: bool,
     position: SourcePos,
     /// False once `validate=` has been written, or the warning given.
     may_warn_of_etag: Cell<bool>,
@@ -57,6 +60,18 @@ pub(super) enum Omission {
 }
 
 impl Settings {
+    pub(super) fn whole_file(conf: &Conf) -> Self {
+        Self {
+            size: MAX_OFFSET,
+            prefetch: 0,
+            validate: Validate::Auto,
+            is_whole_file: true,
+            position: conf.position(),
+            may_warn_of_etag: Cell::new(false),
+            omissions: Default::default(),
+        }
+    }
+
     /// The start of the slice that holds this offset.
     pub fn start_of(&self, offset: u64) -> u64 {
         offset - offset % self.size
@@ -121,6 +136,7 @@ pub(super) fn read(conf: &mut Conf) -> ConfResult {
                 return Err(format!("invalid parameter \"validate={it}\", use {PARAMETERS}").into());
             }
         },
+        is_whole_file: false,
         position: conf.position(),
         may_warn_of_etag: Cell::new(validate.is_none()),
         omissions: Default::default(),

@@ -115,7 +115,7 @@ impl SliceCtx {
             let asked = request.range().filter(|_| !request.is_head());
             let start = settings.start_of(asked.map_or(0, range::first_offset));
             Self::new(settings, Role::First(FirstSlice::default()), Some(start))
-        } else if let Some(later) = later_slice(request) {
+        } else if let Some(later) = later_slice(request).filter(|it| !it.settings.is_whole_file) {
             Self::new(later.settings, Role::Later(Rc::clone(later)), Some(later.start))
         } else if let Some(stale) = request.background_update_of().and_then(Self::existing) {
             let part = stale.accepted.borrow().as_ref().map(|it| it.part.clone());

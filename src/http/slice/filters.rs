@@ -5,9 +5,9 @@ use super::Slice;
 use super::ctx::{FirstSlice, Role, SliceCtx, later_slice};
 use super::download::Download;
 use super::state::LaterSlice;
-use crate::nginx::cache::CacheStatus;
+use crate::nginx::cache::{CacheStatus, Entry};
 use crate::nginx::http::filter::{Chain, HeaderFilter, NextBody, NextHeader};
-use crate::nginx::{Failed, Feature, Request, Result, Status, StatusExt};
+use crate::nginx::{Feature, Request, Result, Status, StatusExt};
 use crate::policy::slice::answer::{Validate, Version, parse_content_range};
 use crate::policy::slice::decision::Part;
 use crate::policy::slice::plan::{Plan, content_range};
@@ -33,6 +33,9 @@ fn admit(request: &Request, later: &LaterSlice) -> Status {
     let ctx = SliceCtx::existing(request);
     let accepted = ctx.and_then(|ctx| Some(ctx.accepted.borrow().as_ref()?.part.clone()));
     let part = accepted.or_else(|| check_unjudged(request, later));
+    if part.is_none() && later.settings.is_whole_file && request.status() == 200 {
+        later.has_changed.set(true);
+    }
     let Some(part) = part.filter(|_| matches!(request.status(), 200 | 206)) else {
         return Status::NGX_ERROR;
     };
@@ -95,7 +98,7 @@ fn first_header(
         && !request.is_header_only()
         && !is_all_of_it(request, &accepted.part, &plan)
     {
-        let context = (ctx.settings, request.main::<Slice>().ok_or(Failed)?);
+        let context = (ctx.settings, *request.main::<Slice>());
         let download =
             Download::start(request, context, accepted, plan, NextBody::after::<Slice>())?;
         first.download.get_or_init(|| download);
@@ -105,7 +108,10 @@ fn first_header(
 
 /// Whether the first slice's cached body is the response's as it stands, as a small file's is.
 fn is_all_of_it(request: &Request, part: &Part, plan: &Plan) -> bool {
-    request.cache_status() == Some(CacheStatus::Hit) && part.is_measured && plan.is_only(&part.span)
+    request.cache_status() == Some(CacheStatus::Hit)
+        && !request.cache_entry().is_some_and(Entry::is_growing)
+        && part.is_measured
+        && plan.is_only(&part.span)
 }
 
 #[inline]

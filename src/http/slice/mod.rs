@@ -8,6 +8,7 @@
 //! - `hooks` puts each answer to `policy::slice::decision`, before it is stored or sent.
 //! - `filters` turns the first slice's header into the response's, and checks each later one's.
 //! - `download` keeps later slices coming and sends them in order.
+//! - `resume` uses that to complete an unsliced response.
 
 mod config;
 mod ctx;
@@ -15,11 +16,13 @@ mod download;
 mod filters;
 mod hooks;
 pub mod report;
+mod resume;
 mod state;
 
 use self::config::Location;
 use self::ctx::SliceCtx;
 pub use self::filters::Ranges;
+pub use self::resume::{Resumable, Resumer};
 use self::state::{Count, SharedState};
 use crate::nginx::cache::lookup::{self, Needs};
 use crate::nginx::http::filter::{BodyFilter, HeaderFilter};

@@ -58,8 +58,9 @@ impl Zone {
         Path::new(OsStr::from_bytes(unsafe { bytes((*self.fields().path).name) }))
     }
 
-    /// Runs `work` with the zone's index locked. Only for workers.
-    pub(super) fn locked<T>(self, work: impl FnOnce() -> T) -> T {
+    /// Runs `work`, which must be brief and must not panic, with the zone's index locked. Only for
+    /// workers.
+    pub fn locked<T>(self, work: impl FnOnce() -> T) -> T {
         // SAFETY: the zone is mapped, and this process does not hold its lock.
         unsafe {
             let lock = &raw mut (*self.fields().shpool).mutex;

@@ -373,6 +373,24 @@ impl<'a> Chain<'a> {
         links.map(|link: &'a ngx_chain_t| link.buf)
     }
 
+    pub fn length(self) -> u64 {
+        // SAFETY: the buffers are alive. One that is both in a file and in memory has one length.
+        let length = |it: *mut ngx_buf_t| unsafe {
+            if bits::buffer::in_file(it) == 0 {
+                ((*it).last.addr() - (*it).pos.addr()) as u64
+            } else {
+                ((*it).file_last - (*it).file_pos) as u64
+            }
+        };
+        self.buffers().map(length).sum()
+    }
+
+    /// Has the filters send these buffers without waiting for more.
+    pub fn flush(self) {
+        // SAFETY: a body filter may change the flags of the buffers that it is given.
+        self.buffers().last().inspect(|&last| unsafe { bits::buffer::set_flush(last, 1) });
+    }
+
     /// Marks every buffer as read, so that its producer goes on.
     pub(super) fn discard(self) {
         for buffer in self.buffers() {

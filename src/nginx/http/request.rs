@@ -251,11 +251,16 @@ impl Request {
         Ok(())
     }
 
+    /// Has nginx send no body. An upstream still stores it.
+    pub fn drop_body(&self) {
+        // SAFETY: a plain field of a live request.
+        unsafe { bits::request::set_header_only(self.raw(), 1) };
+    }
+
     /// Has nginx close the upstream once the header is sent, if that announces an empty body.
     pub fn end_at_header_if_empty(&self) {
         if self.fields().headers_out.content_length_n == 0 {
-            // SAFETY: a plain field of a live request.
-            unsafe { bits::request::set_header_only(self.raw(), 1) };
+            self.drop_body();
         }
     }
 

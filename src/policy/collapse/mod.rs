@@ -1,1 +1,58 @@
 //! One fetch for all the clients that ask for an entry.
+//!
+//! The request that makes a fetch is its *leader*, and those that share it are *followers*.
+//!
+//! - `table` lists the fetches in progress, in memory that all workers share.
+//! - `uncacheable` remembers the keys for which nobody should wait.
+//! - `patience` decides what a request does after a fetch that did not answer it.
+
+pub mod patience;
+pub mod table;
+#[cfg(test)]
+mod tests;
+pub mod uncacheable;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+/// An entry of one zone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FetchKey([u64; 2]);
+
+impl FetchKey {
+    /// From the zone's name and nginx's MD5 of the cache key.
+    pub fn new(zone: &[u8], hashed_key: [u8; 16]) -> Self {
+        let key = u128::from_le_bytes(hashed_key);
+        Self([key as u64 ^ xxh3_64(zone), (key >> 64) as u64])
+    }
+}
+
+/// How an origin has failed a fetch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Failure {
+    pub status: u16,
+    /// False for nginx's own 502 or 504.
+    pub is_from_origin: bool,
+}
+
+/// How a fetch ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// The whole response has been written, or the entry has been revalidated.
+    Stored,
+    /// The response was for its own client alone.
+    Uncacheable,
+    Failed(Failure),
+    /// The leader or its worker went away, or its disk failed. That says nothing of the origin.
+    Abandoned,
+}
+
+impl Ending {
+    /// The ending of a fetch whose response is not being stored.
+    pub fn of_unstored(status: u16, is_from_origin: bool) -> Self {
+        match status {
+            429 | 500..=599 => Self::Failed(Failure { status, is_from_origin }),
+            _ if is_from_origin => Self::Uncacheable,
+            _ => Self::Abandoned,
+        }
+    }
+}

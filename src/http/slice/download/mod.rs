@@ -29,7 +29,8 @@ const TURN_SLICES: u64 = 64;
 
 pub(super) struct Download {
     settings: &'static Settings,
-    shared: SharedState,
+    /// `None` for a response that is not sliced.
+    shared: Option<SharedState>,
     first: Accepted,
     next: NextBody,
     phase: Cell<Phase>,
@@ -68,7 +69,7 @@ struct Later {
 impl Download {
     pub fn start(
         client: &Request,
-        (settings, shared): (&'static Settings, SharedState),
+        (settings, shared): (&'static Settings, Option<SharedState>),
         first: Accepted,
         plan: Plan,
         next: NextBody,
@@ -93,6 +94,20 @@ impl Download {
             download.wake(client)?;
         }
         Ok(download)
+    }
+
+    /// Sends the rest of a response whose first `sent` bytes have passed the filters.
+    pub fn resume(
+        client: &Request,
+        settings: &'static Settings,
+        first: Accepted,
+        sent: u64,
+        next: NextBody,
+    ) -> Result {
+        let plan = Plan::single(sent..first.part.total);
+        let download = Self::start(client, (settings, None), first, plan, next)?;
+        download.body.borrow_mut().window.requested_to = 0;
+        download.leave_first_slice(client)
     }
 
     fn wake(self: &Rc<Self>, client: &Request) -> Result {
@@ -150,7 +165,7 @@ impl Download {
     /// The origin broke off the first slice, whose remainder becomes a later slice like any other.
     pub fn resume_first_slice(self: &Rc<Self>, client: &Request) {
         if self.phase.get() == Phase::FirstSlice && self.leave_first_slice(client).is_ok() {
-            self.shared.count(Count::Resumed);
+            self.count(Count::Resumed);
             let window = &mut self.body.borrow_mut().window;
             window.abort_all();
             window.requested_to = 0;
@@ -167,12 +182,17 @@ impl Download {
     }
 
     fn break_off(&self, client: &Request, cause: BrokenOff) -> Failed {
-        if cause == BrokenOff::Changed {
-            self.shared.hints(self.first.file).learn(Hint::Outdated(self.first.part.version));
+        if let (BrokenOff::Changed, Some(shared)) = (cause, self.shared) {
+            shared.hints(self.first.file).learn(Hint::Outdated(self.first.part.version));
         }
-        self.shared.count(Count::BrokenOff);
-        client.log().error(format_args!("sliced response broken off: {cause}"));
+        self.count(Count::BrokenOff);
+        let kind = if self.settings.is_whole_file { "resumed" } else { "sliced" };
+        client.log().error(format_args!("{kind} response broken off: {cause}"));
         Failed
+    }
+
+    fn count(&self, what: Count) {
+        self.shared.inspect(|shared| shared.count(what));
     }
 
     fn send_later_slices(&self, client: &Request, later: &Later) -> Result<Progress> {
@@ -186,7 +206,7 @@ impl Download {
             };
             let front = front.map_err(|cause| self.break_off(client, cause))?;
             if front == Front::Failed {
-                self.shared.count(Count::Resumed);
+                self.count(Count::Resumed);
             }
             if plan.is_done() && outbox.is_holding() && window.is_empty() {
                 return Err(self.break_off(client, BrokenOff::Unavailable));

@@ -79,6 +79,25 @@ impl Request {
             .is_some_and(|upstream| !upstream.cleanup.is_null())
     }
 
+    /// The status of the last try at the origin, and whether the origin sent it or nginx made it.
+    pub fn origin_result(&self) -> Option<(u16, bool)> {
+        // SAFETY: an upstream and its state are in the request's pool.
+        let state = unsafe { self.fields().upstream.as_ref()?.state.as_ref()? };
+        (state.status != 0).then_some((state.status as u16, state.header_time != ngx_msec_t::MAX))
+    }
+
+    /// Whether the entry that is being stored, or has been revalidated, is not already expired.
+    pub fn is_entry_fresh(&self) -> bool {
+        self.cache_entry().is_some_and(|entry| entry.fields().valid_sec >= ngx_time())
+    }
+
+    /// Turns the location's `proxy_cache_lock` off for good, before nginx reads it for this lookup.
+    #[inline]
+    pub fn turn_off_cache_lock(&self) {
+        // SAFETY: the settings are this worker's own memory, and only its event loop reads them.
+        unsafe { self.fields().upstream.as_ref().map(|upstream| (*upstream.conf).cache_lock = 0) };
+    }
+
     pub fn fill(&self) -> Fill<'_> {
         // SAFETY: an upstream, its pipe and the pipe's temporary file are in the request's pool.
         unsafe {

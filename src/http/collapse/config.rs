@@ -1,0 +1,20 @@
+//! Reading `cache_collapse`.
+
+use super::Collapse;
+use crate::nginx::{Conf, ConfResult};
+
+pub(super) fn read(conf: &mut Conf) -> ConfResult {
+    let is_set = conf.location::<Collapse>().is_some();
+    conf.once(is_set)?;
+    let value = conf.arguments()[0];
+    if !value.is("on") && !value.is("off") {
+        return Err(value.invalid("value", "\"on\" or \"off\""));
+    }
+    *conf.location::<Collapse>() = Some(value.is("on"));
+    Ok(())
+}
+
+/// Turns collapsing on in the block being merged, unless a directive in it says otherwise.
+pub fn turn_on_by_default(conf: &mut Conf) {
+    conf.location::<Collapse>().get_or_insert(true);
+}

@@ -1,0 +1,53 @@
+//! Completes an unsliced response whose fetch has broken off, by treating the whole file as one later
+//! slice. A detached subrequest looks it up again, and the bytes that the client has are skipped.
+
+use super::Slice;
+use super::config::Settings;
+use super::download::Download;
+use super::state::Accepted;
+use crate::nginx::cache::lookup::Response;
+use crate::nginx::http::filter::NextBody;
+use crate::nginx::{Conf, ConfResult, Request};
+use crate::policy::slice::answer::{Validate, Version};
+use crate::policy::slice::decision::Part;
+use crate::policy::slice::hints::FileId;
+
+#[derive(Clone, Copy)]
+pub struct Resumer(&'static Settings);
+
+/// A response that can be told from any other version of its file.
+pub struct Resumable(Accepted);
+
+impl Resumable {
+    /// That takes a length, and a strong ETag or else Last-Modified.
+    pub fn of(request: &Request, response: &Response) -> Option<Self> {
+        let (etag, total) = (response.etag(), response.body_length()?);
+        let version = Version::new(
+            Validate::Auto,
+            total,
+            etag,
+            response.last_modified(),
+            response.headers().first("Content-Encoding"),
+        );
+        let part = Part { span: 0..total, total, version, is_measured: true };
+        let is_exact = version.has_validator && !etag.is_some_and(|it| it.starts_with(b"W/"));
+        (is_exact && response.status() == 200 && request.is_main() && request.is_get_or_head())
+            .then(|| Self(Accepted { part, file: FileId::default(), seq: response.seq() }))
+    }
+}
+
+impl Resumer {
+    pub fn new(conf: &mut Conf) -> ConfResult<Self> {
+        Ok(Self(conf.keep(Settings::whole_file(conf))?))
+    }
+
+    /// Goes on after the first `sent` bytes, and returns whether it does. A sliced response resumes by
+    /// itself.
+    pub fn resume(self, request: &Request, Resumable(first): Resumable, sent: u64) -> bool {
+        request.state::<Slice>().is_none()
+            && !request.is_header_only()
+            && !request.is_abandoned()
+            && sent < first.part.total
+            && Download::resume(request, self.0, first, sent, NextBody::after::<Slice>()).is_ok()
+    }
+}

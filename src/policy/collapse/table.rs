@@ -1,0 +1,298 @@
+//! The fetches in progress, in words that all workers share.
+//!
+//! Each fetch has a record, which only its leader writes; others may only set two flags in its
+//! state. Readers take no lock, and check the record's generation after they have read it. A record
+//! is reused once its fetch has ended or its worker is gone, and never while a leader could still
+//! write to it. So a worker that is killed or stalls at any point leaves nothing locked or torn.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::{Ending, Failure, FetchKey};
+
+const RECORDS: usize = 8192;
+/// The records among which a key can have its own.
+const BUCKET: usize = 8;
+const RECORD_WORDS: usize = 48;
+pub const WORDS: usize = RECORDS * RECORD_WORDS;
+
+const STATE: usize = 0;
+const KEY: usize = 1;
+const SEQ: usize = 3;
+/// When the leader last showed a sign of life, or when the fetch ended.
+const UPDATED_AT: usize = 4;
+const WRITTEN: usize = 5;
+const PATH_LENGTH: usize = 6;
+const PATH: usize = 7;
+/// A response whose temporary file has a longer path is shared only once it is complete.
+pub const MAX_PATH: usize = (RECORD_WORDS - PATH) * 8;
+
+/// A leader that has been silent for this long is given up, and its followers get this long to read
+/// how their fetch ended.
+pub const SILENCE_MILLIS: u64 = 5000;
+/// A request that missed just before a fetch was stored looks again within this time.
+const RECENT_MILLIS: u64 = 250;
+
+/// A record's first word: generation, process, flags, phase and status, from the top down.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct State(u64);
+
+const STATUS_MASK: u64 = (1 << 10) - 1;
+const PHASE_SHIFT: u32 = 10;
+const PHASE_MASK: u64 = 7 << PHASE_SHIFT;
+const IS_FOLLOWED: u64 = 1 << 13;
+/// Its followers go on, but no new one may join.
+const IS_SUPERSEDED: u64 = 1 << 14;
+const PROCESS_SHIFT: u32 = 15;
+const GENERATION_SHIFT: u32 = 38;
+
+const UNUSED: u64 = 0;
+/// The key has not been written yet.
+const CLAIMED: u64 = 1;
+const RUNNING: u64 = 2;
+const STORED: u64 = 3;
+const UNCACHEABLE: u64 = 4;
+const ABANDONED: u64 = 5;
+const FAILED_AT_ORIGIN: u64 = 6;
+const FAILED_HERE: u64 = 7;
+
+impl State {
+    fn phase(self) -> u64 {
+        (self.0 & PHASE_MASK) >> PHASE_SHIFT
+    }
+
+    fn process(self) -> u32 {
+        (self.0 >> PROCESS_SHIFT) as u32 & ((1 << (GENERATION_SHIFT - PROCESS_SHIFT)) - 1)
+    }
+
+    fn generation(self) -> u64 {
+        self.0 >> GENERATION_SHIFT
+    }
+
+    fn is_joinable(self) -> bool {
+        self.phase() == RUNNING && self.0 & IS_SUPERSEDED == 0
+    }
+
+    fn ending(self) -> Option<Ending> {
+        let failure =
+            |is_from_origin| Failure { status: (self.0 & STATUS_MASK) as u16, is_from_origin };
+        Some(match self.phase() {
+            CLAIMED | RUNNING => return None,
+            STORED => Ending::Stored,
+            UNCACHEABLE => Ending::Uncacheable,
+            FAILED_AT_ORIGIN => Ending::Failed(failure(true)),
+            FAILED_HERE => Ending::Failed(failure(false)),
+            _ => Ending::Abandoned,
+        })
+    }
+}
+
+/// One fetch, told from those that have its record before and after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct FetchId {
+    record: usize,
+    generation: u64,
+}
+
+/// What a record said at one moment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Progress {
+    /// The bytes in the temporary file.
+    pub written: u64,
+    pub ending: Option<Ending>,
+}
+
+/// What the table has for a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listed {
+    /// A fetch in progress, and its place among purges.
+    Running(FetchId, u64),
+    /// A fetch has been stored a moment ago.
+    JustStored,
+    Nothing,
+}
+
+#[derive(Clone, Copy)]
+pub struct Fetches<'a>(pub &'a [AtomicU64]);
+
+/// The right to write a record. Dropping it ends the fetch as abandoned.
+pub struct Lead<'a> {
+    record: &'a [AtomicU64],
+    is_over: bool,
+}
+
+impl<'a> Fetches<'a> {
+    fn record(self, index: usize) -> &'a [AtomicU64] {
+        &self.0[index * RECORD_WORDS..][..RECORD_WORDS]
+    }
+
+    fn bucket(self, key: FetchKey) -> impl Iterator<Item = (usize, State)> {
+        let first = key.0[0] as usize % (self.0.len() / RECORD_WORDS / BUCKET) * BUCKET;
+        (first..first + BUCKET)
+            .map(move |index| (index, State(self.record(index)[STATE].load(SeqCst))))
+    }
+
+    /// Reads a fetch's record; `None` if it has passed to another fetch.
+    fn read<T>(self, id: FetchId, read: impl FnOnce(State, &[AtomicU64]) -> T) -> Option<T> {
+        let record = self.record(id.record);
+        let value = read(State(record[STATE].load(SeqCst)), record);
+        (State(record[STATE].load(SeqCst)).generation() == id.generation).then_some(value)
+    }
+
+    pub fn find(self, key: FetchKey, now: u64) -> Listed {
+        let mut listed = Listed::Nothing;
+        for (record, state) in
+            self.bucket(key).filter(|it| it.1.is_joinable() || it.1.phase() == STORED)
+        {
+            let id = FetchId { record, generation: state.generation() };
+            match self.read(id, |_, words| {
+                [KEY, KEY + 1, SEQ, UPDATED_AT].map(|at| words[at].load(SeqCst))
+            }) {
+                Some([low, high, ..]) if [low, high] != key.0 => {}
+                Some([.., seq, _]) if state.is_joinable() => return Listed::Running(id, seq),
+                Some([.., ended_at]) if now < ended_at + RECENT_MILLIS => {
+                    listed = Listed::JustStored
+                }
+                _ => {}
+            }
+        }
+        listed
+    }
+
+    /// Takes a record for a new fetch; `None` if the key's bucket is full. Calls of `find` and `lead`
+    /// for one key must be made under one lock, or two requests could both lead.
+    pub fn lead(
+        self,
+        key: FetchKey,
+        seq: u64,
+        process: u32,
+        now: u64,
+        is_alive: impl Fn(u32) -> bool,
+    ) -> Option<Lead<'a>> {
+        let updated_at = |index| self.record(index)[UPDATED_AT].load(SeqCst);
+        let is_free = |&(index, state): &(usize, State)| {
+            let is_old = now >= updated_at(index) + SILENCE_MILLIS;
+            match state.phase() {
+                UNUSED => true,
+                CLAIMED | RUNNING => is_old && !is_alive(state.process()),
+                _ => is_old || state.0 & IS_FOLLOWED == 0,
+            }
+        };
+        // A request for another key may take the same record at the same time.
+        for _ in 0..BUCKET {
+            let (index, state) =
+                self.bucket(key).filter(is_free).min_by_key(|it| updated_at(it.0))?;
+            let own =
+                (state.generation() + 1) << GENERATION_SHIFT | u64::from(process) << PROCESS_SHIFT;
+            let record = self.record(index);
+            if record[STATE]
+                .compare_exchange(state.0, own | CLAIMED << PHASE_SHIFT, SeqCst, SeqCst)
+                .is_ok()
+            {
+                let values = [key.0[0], key.0[1], seq, now, 0, 0];
+                record[KEY..]
+                    .iter()
+                    .zip(values)
+                    .for_each(|(word, value)| word.store(value, SeqCst));
+                record[STATE].store(own | RUNNING << PHASE_SHIFT, SeqCst);
+                return Some(Lead { record, is_over: false });
+            }
+        }
+        None
+    }
+
+    fn flag(self, id: FetchId, flag: u64) {
+        let set = |state| (State(state).generation() == id.generation).then_some(state | flag);
+        _ = self.record(id.record)[STATE].fetch_update(SeqCst, SeqCst, set);
+    }
+
+    /// Keeps the record readable for a while after its fetch has ended.
+    pub fn follow(self, id: FetchId) {
+        self.flag(id, IS_FOLLOWED);
+    }
+
+    /// Lets another fetch of the key begin, as after a purge.
+    pub fn supersede(self, id: FetchId) {
+        self.flag(id, IS_SUPERSEDED);
+    }
+
+    /// `None` if the record has passed to another fetch.
+    pub fn progress(self, id: FetchId) -> Option<Progress> {
+        self.read(id, |state, record| Progress {
+            written: record[WRITTEN].load(SeqCst),
+            ending: state.ending(),
+        })
+    }
+
+    /// Whether the leader's worker has died or has stopped working on the fetch.
+    pub fn is_deserted(self, id: FetchId, now: u64, is_alive: impl FnOnce(u32) -> bool) -> bool {
+        let is_deserted = |state: State, record: &[AtomicU64]| {
+            state.ending().is_none()
+                && (now >= record[UPDATED_AT].load(SeqCst) + SILENCE_MILLIS
+                    || !is_alive(state.process()))
+        };
+        self.read(id, is_deserted).unwrap_or(false)
+    }
+
+    /// The temporary file, once the leader has named it.
+    pub fn path(self, id: FetchId) -> Option<Vec<u8>> {
+        let path = self.read(id, |_, record| {
+            let length = record[PATH_LENGTH].load(SeqCst) as usize;
+            record[PATH..]
+                .iter()
+                .flat_map(|word| word.load(SeqCst).to_le_bytes())
+                .take(length)
+                .collect::<Vec<_>>()
+        });
+        path.filter(|path| !path.is_empty())
+    }
+}
+
+impl Lead<'_> {
+    pub fn show_life(&self, now: u64) {
+        self.record[UPDATED_AT].store(now, SeqCst);
+    }
+
+    pub fn written(&self) -> u64 {
+        self.record[WRITTEN].load(SeqCst)
+    }
+
+    /// Tells the followers how much of the file they can read. Its path must stay the same.
+    pub fn publish(&self, path: &[u8], written: u64) {
+        if self.written() == 0 && path.len() <= MAX_PATH {
+            for (word, chunk) in self.record[PATH..].iter().zip(path.chunks(8)) {
+                let mut bytes = [0; 8];
+                bytes[..chunk.len()].copy_from_slice(chunk);
+                word.store(u64::from_le_bytes(bytes), SeqCst);
+            }
+            self.record[PATH_LENGTH].store(path.len() as u64, SeqCst);
+        }
+        self.record[WRITTEN].store(written, SeqCst);
+    }
+
+    pub fn end(mut self, ending: Ending, now: u64) {
+        self.show_life(now);
+        self.close(ending);
+    }
+
+    fn close(&mut self, ending: Ending) {
+        let (phase, status) = match ending {
+            Ending::Stored => (STORED, 0),
+            Ending::Uncacheable => (UNCACHEABLE, 0),
+            Ending::Abandoned => (ABANDONED, 0),
+            Ending::Failed(Failure { status, is_from_origin: true }) => (FAILED_AT_ORIGIN, status),
+            Ending::Failed(Failure { status, is_from_origin: false }) => (FAILED_HERE, status),
+        };
+        let ended = |state| {
+            Some(state & !PHASE_MASK | phase << PHASE_SHIFT | u64::from(status) & STATUS_MASK)
+        };
+        if !std::mem::replace(&mut self.is_over, true) {
+            _ = self.record[STATE].fetch_update(SeqCst, SeqCst, ended);
+        }
+    }
+}
+
+impl Drop for Lead<'_> {
+    fn drop(&mut self) {
+        self.close(Ending::Abandoned);
+    }
+}

@@ -1,0 +1,180 @@
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+
+use proptest::prelude::*;
+
+use super::patience::{Next, Patience};
+use super::table::*;
+use super::uncacheable::Uncacheable;
+use super::*;
+use crate::policy::seeded;
+
+const NOW: u64 = 1_000_000;
+const BAD_GATEWAY: Ending = Ending::Failed(Failure { status: 502, is_from_origin: false });
+
+/// A table of one bucket.
+fn words() -> Vec<AtomicU64> {
+    (0..WORDS / 1024).map(|_| AtomicU64::new(0)).collect()
+}
+
+fn key(number: u8) -> FetchKey {
+    FetchKey::new(b"zone", [number; 16])
+}
+
+fn running(table: Fetches, number: u8) -> FetchId {
+    let Listed::Running(id, _) = table.find(key(number), NOW) else {
+        panic!("{number} is not running")
+    };
+    id
+}
+
+#[test]
+fn a_follower_reads_what_the_leader_publishes() {
+    let words = words();
+    let table = Fetches(&words);
+    let lead = table.lead(key(1), 77, 9, NOW, |_| true).unwrap();
+    let id = running(table, 1);
+    assert_eq!(table.find(key(1), NOW), Listed::Running(id, 77));
+    assert_eq!(table.find(FetchKey::new(b"other", [1; 16]), NOW), Listed::Nothing);
+    assert_eq!(table.path(id), None);
+
+    lead.publish(b"/cache/abc.0000000001", 500);
+    assert_eq!(table.path(id).unwrap(), b"/cache/abc.0000000001");
+    lead.end(Ending::Stored, NOW);
+    assert_eq!(table.progress(id), Some(Progress { written: 500, ending: Some(Ending::Stored) }));
+    assert_eq!(
+        [NOW, NOW + 1000].map(|now| table.find(key(1), now)),
+        [Listed::JustStored, Listed::Nothing]
+    );
+}
+
+#[test]
+fn a_path_that_does_not_fit_is_not_published() {
+    for (length, fits) in [(MAX_PATH, true), (MAX_PATH + 1, false)] {
+        let words = words();
+        let lead = Fetches(&words).lead(key(1), 0, 9, NOW, |_| true).unwrap();
+        lead.publish(&vec![b'x'; length], 1);
+        assert_eq!(
+            Fetches(&words).path(running(Fetches(&words), 1)),
+            fits.then(|| vec![b'x'; length])
+        );
+    }
+}
+
+#[test]
+fn a_record_is_never_taken_from_a_leader_that_could_still_write_to_it() {
+    let words = words();
+    let (table, later) = (Fetches(&words), NOW + SILENCE_MILLIS);
+    (0..8)
+        .for_each(|number| std::mem::forget(table.lead(key(number), 0, 9, NOW, |_| true).unwrap()));
+    let id = running(table, 0);
+    assert!(!table.is_deserted(id, later - 1, |_| true));
+    assert!(
+        table.is_deserted(id, later, |_| true)
+            && table.is_deserted(id, NOW, |process| process != 9)
+    );
+
+    table.supersede(id);
+    assert!(table.lead(key(0), 0, 10, later, |_| true).is_none());
+    assert!(table.lead(key(0), 0, 10, later, |_| false).is_some());
+    assert_eq!(table.progress(id), None);
+}
+
+proptest! {
+    #![proptest_config(seeded(500))]
+
+    /// A follower reads its own fetch's figures or nothing, and has time to read how it ended.
+    #[test]
+    fn the_table_agrees_with_a_model(steps in prop::collection::vec((0..5u8, 0..12u8, 0..900u64), 1..200)) {
+        let words = words();
+        let (table, mut now) = (Fetches(&words), NOW);
+        let (mut leads, mut followed) = (HashMap::<u8, (Lead, FetchId)>::new(), HashMap::new());
+        for (action, number, amount) in steps {
+            now += amount;
+            let listed = table.find(key(number), now);
+            prop_assert_eq!(matches!(listed, Listed::Running(..)), leads.contains_key(&number));
+            match (action, leads.get(&number)) {
+                (_, None) => {
+                    if let Some(lead) = table.lead(key(number), 0, 9, now, |_| true) {
+                        leads.insert(number, (lead, running(table, number)));
+                    }
+                }
+                (0 | 1, Some((lead, id))) => {
+                    lead.publish(&[number], lead.written() + amount + 1);
+                    table.follow(*id);
+                    followed.insert(*id, (number, Progress { written: lead.written(), ending: None }, u64::MAX));
+                }
+                (_, Some(_)) => {
+                    let (lead, id) = leads.remove(&number).unwrap();
+                    let ending = [Ending::Stored, Ending::Uncacheable, BAD_GATEWAY][usize::from(action - 2)];
+                    lead.end(ending, now);
+                    followed.entry(id).and_modify(|it| (it.1.ending, it.2) = (Some(ending), now + SILENCE_MILLIS));
+                }
+            }
+            for (&id, &(number, expected, readable_until)) in &followed {
+                let read = table.progress(id).zip(table.path(id));
+                prop_assert!(read == Some((expected, vec![number])) || (read.is_none() && now >= readable_until));
+            }
+        }
+    }
+}
+
+#[test]
+fn threads_that_contend_for_one_bucket_never_read_each_others_records() {
+    let words = words();
+    let table = Fetches(&words);
+    std::thread::scope(|scope| {
+        for number in 0..12 {
+            scope.spawn(move || {
+                for _ in 0..5000 {
+                    let lead = table.lead(key(number), number.into(), 9, NOW, |_| true);
+                    lead.as_ref()
+                        .inspect(|lead| lead.publish(&[number; 30], u64::from(number) + 1));
+                    let other = (number + 1) % 12;
+                    if let Listed::Running(id, seq) = table.find(key(other), NOW) {
+                        assert_eq!(seq, u64::from(other));
+                        assert!(table.path(id).is_none_or(|path| path == [other; 30]));
+                        assert!(
+                            table
+                                .progress(id)
+                                .is_none_or(|it| [0, u64::from(other) + 1].contains(&it.written))
+                        );
+                    }
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn an_uncacheable_key_is_remembered_for_a_short_time() {
+    let words = words();
+    let keys = Uncacheable(&words);
+    keys.remember(key(1), 100);
+    assert_eq!([99, 100, 129, 131].map(|now| keys.holds(key(1), now)), [true, true, true, false]);
+    assert!(!keys.holds(key(2), 100));
+    keys.forget(key(1));
+    assert!(!keys.holds(key(1), 100));
+}
+
+#[test]
+fn followers_elect_one_new_fetch_and_then_fail_together() {
+    let once = Patience::default().after(BAD_GATEWAY);
+    assert_eq!((once.next(|_| false), once.next(|_| true)), (Next::Collapse, Next::ServeStale));
+    assert_eq!(once.after(Ending::Abandoned).next(|_| false), Next::Collapse);
+    assert_eq!(once.after(BAD_GATEWAY).next(|_| false), Next::Fail(502));
+    assert_eq!(once.after(Ending::Uncacheable).next(|_| true), Next::FetchAlone);
+    let worn_out = (0..6).fold(Patience::default(), |it, _| it.after(Ending::Stored));
+    assert_eq!(worn_out.next(|_| false), Next::FetchAlone);
+}
+
+#[test]
+fn only_an_origin_in_trouble_has_failed() {
+    let failed = |status| Ending::Failed(Failure { status, is_from_origin: true });
+    let endings = [200, 404, 429, 503].map(|status| Ending::of_unstored(status, true));
+    assert_eq!(endings, [Ending::Uncacheable, Ending::Uncacheable, failed(429), failed(503)]);
+    assert_eq!(
+        [502, 0].map(|status| Ending::of_unstored(status, false)),
+        [BAD_GATEWAY, Ending::Abandoned]
+    );
+}
