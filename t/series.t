@@ -15,7 +15,7 @@ use Series;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(48);
+my $t = new_test()->plan(49);
 my $redis = RedisServer->start($t, 8379);
 
 $t->write_file_expand('nginx.conf', <<'EOF')->run;
@@ -140,6 +140,12 @@ refused(range('/s/string', 0, 0), 502, 'WRONGTYPE');
 $redis->command('DEL', 'string');
 add('string', [0, '{}']);
 is(body('/s/string', 0, 0), '[{}]', 'an error is not cached');
+
+$redis->command('ZADD', 'late', EPOCH * 1000, '{}');
+reload_and_wait($t);
+body('/s/late', 0, 0);
+ok(eventually { logged($t, qr/\[error\].*scores of "late" look like milliseconds.*"unit=ms"/) },
+	'scores in the other unit are pointed out');
 
 sub in_location { "cache_redis r 127.0.0.1:1; series_zone z:1m; server { location / { @_ } }" }
 refuses($t, 'series_zone z;', qr/invalid zone "z", use NAME:SIZE/);

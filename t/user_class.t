@@ -12,7 +12,7 @@ use Director;
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(53);
+my $t = new_test()->plan(67);
 my $chrome = 'Mozilla/5.0 (Windows NT 10.0; Win64; x64) AppleWebKit/537.36 (KHTML, like Gecko) '
 	. 'Chrome/143.0.0.0 Safari/537.36';
 
@@ -22,6 +22,7 @@ $t->write_file('utf16.txt', encode('UTF-16LE', "\x{feff}$list"));
 $t->write_file('empty.txt', "# nothing yet\n");
 $t->write_file('latin1.txt', "one\ncaf\xe9\n");
 $t->write_file('many.txt', join '', map { "tool-$_/\n" } 1 .. 20_000);
+$t->write_file('regex.txt', "~*sedge/\\d+\n");
 $t->write_file('page.html', '<!--# echo var="user_class" -->');
 
 my $show = 'return 200 "$user_class $user_logged_in $user_bot";';
@@ -46,6 +47,14 @@ http {
         location /utf8 { user_class_bot file=utf8.txt; $show }
         location /utf16 { user_class_bot file=%%TESTDIR%%/utf16.txt; $show }
         location /empty { user_class_bot file=empty.txt; $show }
+        location /regex {
+            user_class_cookie ~^wp_in_ ~*^sess[0-9]+\$;
+            user_class_header ~^X-Api-;
+            user_class_bot "~*(acme|other)warm" ~Exact file=regex.txt;
+            user_class_human ~*kiosk/[0-9];
+            location ~ ^/regex/(.+) { return 200 "\$user_class \$1"; }
+            $show
+        }
         location /many { user_class_bot file=many.txt; $show }
     }
     server {
@@ -118,6 +127,26 @@ for my $file (qw(utf8 utf16)) {
 }
 is seen('/empty', $chrome), $visitor, 'a file without patterns';
 is seen('/many', "$chrome tool-19999/2"), 'bot 0 tool-19999/', 'a long list';
+
+is seen('/regex', $chrome, 'Cookie: a=1; wp_in_8f=x'), $member, 'a cookie by ~';
+is seen('/regex', $chrome, 'Cookie: SESS12=x'), $member, 'by ~*';
+is seen('/regex', $chrome, 'Cookie: xwp_in_=1; sess1x=1; a=wp_in_; wp_in_=', 'X-Api: 1'), $visitor,
+	'an expression sees the name alone';
+is seen('/regex', $chrome, 'x-api-key: 1'), $member, 'a header by ~, in any case';
+is seen('/regex', "$chrome AcmeWarm"), 'bot 0 ~*(acme|other)warm', 'a bot by ~*';
+is seen('/regex', "$chrome exact"), $visitor, '~ minds case';
+is seen('/regex', "$chrome Sedge/12"), 'bot 0 ~*sedge/\d+', 'an expression in a file';
+is seen('/regex', 'curl Kiosk/2'), $visitor, 'a person by ~*';
+is seen('/regex/kept', 'otherwarm'), 'bot kept', "the location's captures are left alone";
+
+$t->write_file('map.txt', "~*acme 1;\n~*other 1;\n");
+$t->write_file('quoted.txt', "\"acme\"\n");
+like check_config($t, $_->[0]), qr/\A[^\[]*\[warn\].*$_->[1].* in \S+:\d+\n[^\[]*successful/, "warns of $_->[0]"
+	for ['user_class_bot file=map.txt;', 'looks like a line of a "map"'],
+	['user_class_bot file=quoted.txt;', 'has the quotes too'],
+	['user_class_bot utf8.txt;', 'write "file=" before it'],
+	['user_class_bot ~(a;', 'is no regular expression'],
+	['user_class_cookie ~sid=.+;', 'name alone'];
 
 $t->write_file('utf8.txt', "Rush\n");
 reload_and_wait($t);

@@ -225,6 +225,9 @@ impl Receiver for PendingQuery {
             return fetch.retire();
         };
         fetch.store(words);
+        if builder.is_empty() {
+            super::unit::check(fetch.source, &fetch.key);
+        }
 
         zone.count(Counter::Skipped, builder.skipped);
         if builder.skipped > 0 && zone.may_warn(Warning::NotJson) {

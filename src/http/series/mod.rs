@@ -8,6 +8,7 @@ mod config;
 mod fetch;
 mod handler;
 pub mod report;
+mod unit;
 mod zone;
 
 use std::cell::OnceCell;

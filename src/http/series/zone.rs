@@ -35,13 +35,14 @@ pub struct SeriesZone {
     /// only for a request that needs it.
     backoffs: RefCell<HashMap<BlockId, u64>>,
     /// One for each kind of `Warning`.
-    warned: [Throttle; 2],
+    warned: [Throttle; 3],
 }
 
 #[derive(Clone, Copy)]
 pub enum Warning {
     NotJson,
     TooLarge,
+    OtherUnit,
 }
 
 impl SeriesZone {

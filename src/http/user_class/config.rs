@@ -7,20 +7,26 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::UserClass;
 use crate::nginx::core::conf::{Arg, SourcePos};
-use crate::nginx::{Conf, ConfResult};
+use crate::nginx::{Conf, ConfResult, Text};
 use crate::policy::user_class::{
-    MAX_FILE_SIZE, Names, Patterns, parse_pattern, parse_pattern_file,
+    MAX_FILE_SIZE, Matcher, Mistake, Names, Patterns, expression, parse_pattern, parse_pattern_file,
 };
 
 #[derive(Default)]
 pub struct Settings {
     pub(super) cookies: List<Box<Names>, Names>,
     pub(super) headers: List<Box<Names>, Names>,
-    pub(super) bots: List<Vec<String>, Patterns>,
-    pub(super) humans: List<Vec<String>, Patterns>,
+    pub(super) bots: List<PatternList, Patterns>,
+    pub(super) humans: List<PatternList, Patterns>,
     /// Identifies the patterns in force, for `AgentCache`. Blocks that inherit them have the same
     /// number.
     pub(super) agent_rules: usize,
+}
+
+#[derive(Default)]
+pub(super) struct PatternList {
+    texts: Vec<String>,
+    expressions: Vec<(String, Matcher)>,
 }
 
 /// A directive's list. It is a `Draft` while its block is read, and is compiled into a `Ready` when
@@ -93,8 +99,9 @@ impl Settings {
         self.agent_rules =
             if has_patterns { NEXT_RULES.fetch_add(1, Relaxed) } else { parent.agent_rules };
 
-        let compile = |texts| {
-            Patterns::new(texts).map_err(|error| format!("too many patterns ({error}), use fewer"))
+        let compile = |PatternList { texts, expressions }| {
+            let patterns = Patterns::new(texts).map(|it| it.with_expressions(expressions));
+            patterns.map_err(|error| format!("too many patterns ({error}), use fewer"))
         };
         self.cookies.inherit(conf, &parent.cookies, |names| Ok(*names))?;
         self.headers.inherit(conf, &parent.headers, |names| Ok(*names))?;
@@ -116,11 +123,19 @@ pub(super) fn finish_http_block(conf: &mut Conf) -> ConfResult {
 }
 
 pub(super) fn read_cookies(conf: &mut Conf) -> ConfResult {
-    List::read(conf, |it| &mut it.cookies, |_, names, word| add_name(names, "cookie", word))
+    List::read(
+        conf,
+        |it| &mut it.cookies,
+        |conf, names, word| add_name(conf, names, "cookie", word),
+    )
 }
 
 pub(super) fn read_headers(conf: &mut Conf) -> ConfResult {
-    List::read(conf, |it| &mut it.headers, |_, names, word| add_name(names, "header", word))
+    List::read(
+        conf,
+        |it| &mut it.headers,
+        |conf, names, word| add_name(conf, names, "header", word),
+    )
 }
 
 pub(super) fn read_bots(conf: &mut Conf) -> ConfResult {
@@ -131,13 +146,54 @@ pub(super) fn read_humans(conf: &mut Conf) -> ConfResult {
     List::read(conf, |it| &mut it.humans, add_patterns)
 }
 
-fn add_name(names: &mut Names, what: &str, word: Arg) -> ConfResult {
+/// Compiles a word that begins with `~`. One that is no valid expression remains plain text.
+fn compile(conf: &Conf, word: &[u8], always_ignores_case: bool) -> Option<Matcher> {
+    let (pattern, ignores_case) = expression(word)?;
+    let compiled = match pattern {
+        b"" => Err("it is empty; leave no space after the \"~\"".into()),
+        _ => conf.regex(pattern, ignores_case || always_ignores_case),
+    };
+    let warn = |cause: &String| {
+        let word = Text(word);
+        conf.warn(conf.position(), format_args!(
+            "\"{word}\" is taken for plain text, since it is no regular expression ({cause}); correct it"
+        ));
+    };
+    compiled.inspect_err(warn).ok()
+}
+
+fn add_name(conf: &Conf, names: &mut Names, what: &str, word: Arg) -> ConfResult {
+    // HTTP/2 sends the names of headers in lower case, whatever the client wrote.
+    if let Some(matcher) = compile(conf, word.0, what == "header") {
+        if word.0.contains(&b'=') && !word.0.contains(&b'?') {
+            conf.warn(conf.position(), format_args!(
+                "\"{word}\" is matched against a {what}'s name alone; remove the \"=\" and what follows"
+            ));
+        }
+        names.add_expression(matcher);
+        return Ok(());
+    }
     Ok(names.add(word.0).map_err(|cure| format!("invalid {what} name \"{word}\", {cure}"))?)
 }
 
-fn add_patterns(conf: &Conf, texts: &mut Vec<String>, word: Arg) -> ConfResult {
+impl PatternList {
+    fn add(&mut self, conf: &Conf, pattern: String) {
+        match compile(conf, pattern.as_bytes(), false) {
+            Some(matcher) => self.expressions.push((pattern, matcher)),
+            None => self.texts.push(pattern),
+        }
+    }
+}
+
+fn add_patterns(conf: &Conf, list: &mut PatternList, word: Arg) -> ConfResult {
     let Some(file) = word.value_of("file") else {
-        texts.push(parse_pattern(word.0).map_err(|error| format!("pattern \"{word}\" {error}"))?);
+        let pattern =
+            parse_pattern(word.0).map_err(|error| format!("pattern \"{word}\" {error}"))?;
+        let mistake = Mistake::in_argument(&pattern, conf.conf_path(word).is_file());
+        if let Some(mistake) = mistake.filter(|_| expression(word.0).is_none()) {
+            conf.warn(conf.position(), format_args!("pattern \"{word}\" {mistake}"));
+        }
+        list.add(conf, pattern);
         return Ok(());
     };
     let path = conf.conf_path(file);
@@ -145,8 +201,17 @@ fn add_patterns(conf: &Conf, texts: &mut Vec<String>, word: Arg) -> ConfResult {
     let bytes = read_file(&path).map_err(|error| {
         format!("cannot read the patterns in \"{shown}\" ({error}), name a readable text file")
     })?;
-    let patterns = parse_pattern_file(&bytes);
-    texts.extend(patterns.map_err(|(line, error)| format!("line {line} of \"{shown}\" {error}"))?);
+    let patterns = parse_pattern_file(&bytes)
+        .map_err(|(line, error)| format!("line {line} of \"{shown}\" {error}"))?;
+    // A file in the wrong notation is so on every line, and one warning of each kind will do.
+    let mut reported = Vec::new();
+    for pattern in patterns {
+        if let Some(mistake) = Mistake::in_line(&pattern).filter(|it| !reported.contains(it)) {
+            conf.warn(conf.position(), format_args!("the line {pattern} of \"{shown}\" {mistake}"));
+            reported.push(mistake);
+        }
+        list.add(conf, pattern);
+    }
     Ok(())
 }
 

@@ -3,6 +3,8 @@
 //! [`Conf`] is `ngx_conf_t`, and [`Arg`] is one argument of a directive. A reader returns a
 //! [`ConfError`] that gives the cause and the cure, and the file and line are added here.
 
+mod regex;
+
 use std::ffi::{CStr, OsStr, c_char, c_void};
 use std::fmt::{self, Display};
 use std::os::unix::ffi::OsStrExt;

@@ -102,7 +102,15 @@ fn a_wildcard_stands_for_whole_labels() {
 
 #[test]
 fn file_names_are_quoted_or_encoded() {
-    let cases: [(&[u8], &str); 6] = [
+    let cases: [(&[u8], &str); 11] = [
+        (b"=?utf-8?b?0J8ucGRm?=", r#"; filename="_.pdf"; filename*=UTF-8''%D0%9F.pdf"#),
+        (
+            b"=?UTF-8?Q?a_=D0?= =?utf-8?q?=9F=5F?=",
+            r#"; filename="a __"; filename*=UTF-8''a%20%D0%9F_"#,
+        ),
+        (b"=?iso-8859-1?q?=E9%41?=", r#"; filename="__41"; filename*=UTF-8''%C3%A9%2541"#),
+        (b"=?utf-8?q?../a=0D=0Ab?=", r#"; filename=".._a__b""#),
+        (b"=?koi8-r?b?8A==?=", r#"; filename="=?koi8-r?b?8A==?=""#),
         (b"a b.pdf", r#"; filename="a b.pdf""#),
         (b"../a\\b\r\n.txt", r#"; filename=".._a_b__.txt""#),
         (b"\"a\";5%", r#"; filename="_a__5_"; filename*=UTF-8''%22a%22%3B5%25"#),

@@ -84,6 +84,11 @@ impl<'a> BlockBuilder<'a> {
         }
     }
 
+    /// Whether the reply held no member.
+    pub fn is_empty(&self) -> bool {
+        self.bytes == 0 && !self.is_split
+    }
+
     /// The query, which asks for one member too many to learn whether there are more.
     pub fn command(&self, key: &[u8]) -> Commands {
         let before = format!("({}", self.span.end() * self.unit as u64);

@@ -84,3 +84,12 @@ pub fn second_of(score: &[u8], unit: Unit) -> Option<u64> {
     })?;
     Some(if unit == Unit::Seconds { whole } else { whole / 1000 })
 }
+
+/// The unit in which a score is a time between 1980 and 30 years from now, if there is one.
+pub fn likely_unit(score: &[u8], now: u64) -> Option<Unit> {
+    const YEAR: u64 = 365 * 86_400;
+    let is_likely = |second| (10 * YEAR..now + 30 * YEAR).contains(&second);
+    [Unit::Seconds, Unit::Milliseconds]
+        .into_iter()
+        .find(|&it| second_of(score, it).is_some_and(is_likely))
+}

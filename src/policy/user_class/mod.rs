@@ -3,11 +3,13 @@
 //! - `agent` classifies a User-Agent by the built-in rules, which `rules` reads from `rules.txt`.
 //! - `patterns` are a site's own rules, and the files that hold them.
 //! - `names` finds the cookies and headers that mean a login.
+//! - `notation` is what those lists share with other nginx directives.
 //! - `cache` remembers the results for recent agents.
 
 mod agent;
 mod cache;
 mod names;
+mod notation;
 mod patterns;
 mod rules;
 #[cfg(test)]
@@ -16,6 +18,7 @@ mod tests;
 pub use self::agent::{Agent, BuiltIn};
 pub use self::cache::AgentCache;
 pub use self::names::{NameError, Names};
+pub use self::notation::{Matcher, Mistake, expression};
 pub use self::patterns::{
     MAX_FILE_SIZE, PatternError, Patterns, parse_pattern, parse_pattern_file,
 };

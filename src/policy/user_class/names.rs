@@ -3,6 +3,8 @@
 //! A doubtful request counts as logged in: that costs a cache hit, where the opposite mistake
 //! could store a private page. So case is ignored, and a comma ends a cookie as a semicolon does.
 
+use super::notation::Matcher;
+
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("use the name alone, with \"*\" only at its end")]
 pub struct NameError;
@@ -14,6 +16,7 @@ struct LoginName {
 
 pub struct Names {
     names: Vec<LoginName>,
+    expressions: Vec<Matcher>,
     /// The bytes that a name can begin with, which rule out most other names cheaply.
     initials: [bool; 256],
     /// The lengths that a name can have, as `length_bit`s.
@@ -22,7 +25,7 @@ pub struct Names {
 
 impl Default for Names {
     fn default() -> Self {
-        Self { names: Vec::new(), initials: [false; 256], lengths: 0 }
+        Self { names: Vec::new(), expressions: Vec::new(), initials: [false; 256], lengths: 0 }
     }
 }
 
@@ -52,6 +55,12 @@ impl Names {
         Ok(())
     }
 
+    pub fn add_expression(&mut self, expression: Matcher) {
+        self.initials.fill(true);
+        self.lengths = u64::MAX;
+        self.expressions.push(expression);
+    }
+
     #[inline]
     fn may_begin(&self, text: &[u8]) -> bool {
         text.first().is_some_and(|&first| self.initials[usize::from(first)])
@@ -61,10 +70,10 @@ impl Names {
     pub fn contains(&self, name: &[u8]) -> bool {
         self.lengths & length_bit(name) != 0
             && self.may_begin(name)
-            && self.names.iter().any(|it| {
+            && (self.names.iter().any(|it| {
                 let part = if it.is_prefix { name.get(..it.text.len()) } else { Some(name) };
                 part.is_some_and(|part| part.eq_ignore_ascii_case(&it.text))
-            })
+            }) || self.expressions.iter().any(|matches| matches(name)))
     }
 
     /// Whether a Cookie line gives one of these names a value.

@@ -1,9 +1,11 @@
 //! The patterns of `user_class_bot` and `user_class_human`, and the files that list them. A pattern
-//! is plain text, found anywhere in a User-Agent and in any case.
+//! is plain text, found anywhere in a User-Agent and in any case, or else a regular expression.
 
 use std::borrow::Cow;
 
 use aho_corasick::{AhoCorasick, BuildError, MatchKind};
+
+use super::notation::Matcher;
 
 pub const MAX_FILE_SIZE: u64 = 4 << 20;
 const MAX_PATTERN_LENGTH: usize = 1024;
@@ -23,6 +25,7 @@ pub enum PatternError {
 pub struct Patterns {
     automaton: AhoCorasick,
     texts: Vec<String>,
+    expressions: Vec<(String, Matcher)>,
 }
 
 impl Patterns {
@@ -31,12 +34,19 @@ impl Patterns {
             .ascii_case_insensitive(true)
             .match_kind(MatchKind::LeftmostLongest)
             .build(&texts)?;
-        Ok(Self { automaton, texts })
+        Ok(Self { automaton, texts, expressions: Vec::new() })
+    }
+
+    /// Adds regular expressions, each with its spelling. They are tried in order, after the texts.
+    pub fn with_expressions(self, expressions: Vec<(String, Matcher)>) -> Self {
+        Self { expressions, ..self }
     }
 
     /// The first pattern that occurs in the agent, as the configuration spelled it.
     pub fn find(&self, agent: &[u8]) -> Option<&str> {
-        self.automaton.find(agent).map(|found| self.texts[found.pattern()].as_str())
+        let text = self.automaton.find(agent).map(|found| &self.texts[found.pattern()]);
+        let expression = || Some(&self.expressions.iter().find(|it| it.1(agent))?.0);
+        text.or_else(expression).map(String::as_str)
     }
 }
 

@@ -181,3 +181,20 @@ fn a_login_is_found_in_any_line_and_outranks_the_first_agent() {
     assert_eq!(class("Cookie: a=1\ncookie: session=1\nCookie: b=1"), Class::LoggedIn);
     assert_eq!(class("User-Agent: curl/8\nauthorization: x"), Class::LoggedIn);
 }
+
+#[test]
+fn other_notations_are_told_from_agents() {
+    use super::Mistake::{self, MapLine, Path, Quoted};
+    for line in ["~*acme 1;", "\"~*a b\"   bot;", "default 0;", "'a b' 1 ;"] {
+        assert_eq!(Mistake::in_line(line), Some(MapLine), "{line}");
+    }
+    for line in ["\"acme\"", "'acme'", "\"acme\",", "\"acme\";"] {
+        assert_eq!(Mistake::in_line(line), Some(Quoted), "{line}");
+    }
+    for line in ["Mozilla/5.0 (compatible;", "compatible; Acme;", "~*a b", "\"", "Bob's 5\" TV"] {
+        assert_eq!(Mistake::in_line(line), None, "{line}");
+    }
+    assert_eq!(Mistake::in_argument("/etc/bots", false), Some(Path));
+    assert_eq!(Mistake::in_argument("bots", true), Some(Path));
+    assert_eq!(Mistake::in_argument("/bot/", false), None);
+}
