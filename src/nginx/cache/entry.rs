@@ -1,5 +1,8 @@
 //! The cache entry that a request has looked up: nginx's `r->cache`.
 
+mod contents;
+mod version;
+
 use std::ffi::OsStr;
 use std::fs::{File, OpenOptions};
 use std::os::unix::ffi::OsStrExt;
@@ -8,6 +11,7 @@ use std::ptr::null_mut;
 
 use nginx_sys::*;
 
+pub use self::version::Version;
 use super::zone::Zone;
 use crate::nginx::event::timer;
 use crate::nginx::{Failed, Request, Result, Status, StatusExt, bits, bytes, string};
@@ -291,8 +295,7 @@ impl<'r> Entry<'r> {
         let cache = self.1;
         // SAFETY: the entry and its zone are alive, and the zone is locked.
         let forget = |node: &mut ngx_http_file_cache_node_t| unsafe {
-            // The cache loader does not record which file it found.
-            let is_same_file = node.uniq == 0 || node.uniq == (*cache).uniq;
+            let is_same_file = version::is_same_file(node.uniq, (*cache).uniq);
             let had_file = (*cache).error == 0 && is_same_file && bits::node::exists(node) != 0;
             if had_file {
                 bits::node::set_exists(node, 0);

@@ -45,6 +45,21 @@ impl Node {
     }
 }
 
+impl Zone {
+    /// Where the file of a hashed key would be.
+    pub fn path_of(self, key: [u8; 16]) -> PathBuf {
+        let name: String = key.iter().map(|byte| format!("{byte:02x}")).collect();
+        let (mut path, mut rest) = (self.path().to_owned(), name.as_str());
+        // SAFETY: the path lives with the configuration.
+        for length in unsafe { (*(*self.0).path).level }.into_iter().filter(|&it| it != 0) {
+            let (before, folder) = rest.split_at(rest.len() - length);
+            path.push(folder);
+            rest = before;
+        }
+        path.join(&name)
+    }
+}
+
 impl Entry<'_> {
     /// The record of this entry's key in any zone. It touches no disk.
     pub fn node_in(self, zone: Zone) -> Node {
@@ -53,15 +68,7 @@ impl Entry<'_> {
 
     /// Where this entry's file would be in a zone.
     pub fn path_in(self, zone: Zone) -> PathBuf {
-        let name: String = self.fields().key.iter().map(|byte| format!("{byte:02x}")).collect();
-        let (mut path, mut rest) = (zone.path().to_owned(), name.as_str());
-        // SAFETY: the path lives with the configuration.
-        for length in unsafe { (*(*zone.0).path).level }.into_iter().filter(|&it| it != 0) {
-            let (before, folder) = rest.split_at(rest.len() - length);
-            path.push(folder);
-            rest = before;
-        }
-        path.join(&name)
+        zone.path_of(self.fields().key)
     }
 
     /// Reads the head of this entry's file in a zone. It blocks as nginx's own `open` does.

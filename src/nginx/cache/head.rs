@@ -75,6 +75,13 @@ impl<'r> Entry<'r> {
         Ok(CheckedHead { bytes, entry: self.raw() })
     }
 
+    /// The Vary header of the file that has been read.
+    pub fn stored_vary(self) -> &'r [u8] {
+        let length = fixed_header(self.head()).map_or(0, |header| header.vary_len.into());
+        let vary = self.head().get(std::mem::offset_of!(Header, vary)..);
+        vary.and_then(|vary| vary.get(..length)).unwrap_or_default()
+    }
+
     /// The hashed key of the request's variant under this Vary header.
     pub fn variant(self, vary: &[u8]) -> Result<[u8; 16]> {
         let (cache, request) = (self.raw(), self.request());

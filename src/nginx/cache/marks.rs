@@ -62,5 +62,6 @@ impl Entry<'_> {
         if marks != Marks::default() {
             rewrite();
         }
+        self.end_copies();
     }
 }

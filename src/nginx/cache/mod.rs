@@ -10,7 +10,7 @@ pub mod marks;
 mod outcome;
 mod zone;
 
-pub use self::entry::{CacheStatus, Entry};
+pub use self::entry::{CacheStatus, Entry, Version};
 pub use self::head::CheckedHead;
 pub use self::outcome::CacheOutcome;
 pub use self::zone::Zone;

@@ -7,6 +7,7 @@
 
 use std::cell::{Cell, OnceCell};
 use std::ffi::c_void;
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -14,6 +15,7 @@ use nginx_sys::*;
 
 use crate::nginx::core::conf::SourcePos;
 use crate::nginx::core::panic::guard;
+use crate::nginx::core::pool::Pool;
 use crate::nginx::core::process;
 use crate::nginx::{Conf, ConfResult, Failed, Log, Status, StatusExt, Text, string};
 
@@ -130,6 +132,35 @@ unsafe extern "C" fn init_zone(zone: *mut ngx_shm_zone_t, previous: *mut c_void)
         log.write(NGX_LOG_EMERG, format_args!("{message} in {}", shared.place));
         Status::NGX_ERROR.0
     })
+}
+
+impl<'a> Pool<'a> {
+    /// Copies a range of the bytes of two runs of shared words, taken as one. Another process may be
+    /// writing them, so the caller must find out afterwards whether the copy is whole.
+    #[inline]
+    pub fn copy_shared(
+        self,
+        runs: [&[AtomicU64]; 2],
+        range: Range<usize>,
+    ) -> Result<&'a [u8], Failed> {
+        let [first, second] = runs.map(size_of_val);
+        if range.start > range.end || range.end > first + second {
+            return Err(Failed);
+        }
+        let in_first = range.end.min(first).saturating_sub(range.start);
+        let [first_start, second_start] = runs.map(|run| run.as_ptr().cast::<u8>());
+        let place = self.allocate::<u64>(range.len().div_ceil(8).max(1))?.cast::<u8>();
+        // SAFETY: both parts lie within their runs, and fill the new room. No thread of this process
+        // writes the words, and any bytes that another process leaves are valid ones.
+        unsafe {
+            place.copy_from_nonoverlapping(first_start.add(range.start.min(first)), in_first);
+            if in_first < range.len() {
+                let rest = second_start.add(range.start.saturating_sub(first));
+                place.add(in_first).copy_from_nonoverlapping(rest, range.len() - in_first);
+            }
+            Ok(std::slice::from_raw_parts(place, range.len()))
+        }
+    }
 }
 
 /// Workers beyond this many share rows, which is slower and still exact.

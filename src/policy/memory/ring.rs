@@ -31,12 +31,14 @@ impl<'a> Words<'a> {
         Self([first, &second[..(count - first.len()).min(second.len())]])
     }
 
-    /// The word at an index, or zero beyond the end.
+    /// The first words, with zeros for any that are missing.
     #[inline]
-    pub fn get(self, index: usize) -> u64 {
-        let [first, second] = self.0;
-        let word = first.get(index).or_else(|| second.get(index - first.len()));
-        word.map_or(0, |word| word.load(Relaxed))
+    pub fn first<const N: usize>(self) -> [u64; N] {
+        if let Some(words) = self.0[0].first_chunk::<N>() {
+            return words.each_ref().map(|word| word.load(Relaxed));
+        }
+        let mut values = self.values();
+        std::array::from_fn(|_| values.next().unwrap_or(0))
     }
 
     #[inline]
@@ -78,9 +80,10 @@ impl<'a> Ring<'a> {
     #[inline]
     pub fn record_at(&self, offset: usize) -> Stored<'a> {
         let words = self.starting_at(offset);
-        let bytes = (words.get(0) as usize).min(self.words.len() * 8);
+        let [bytes, key @ ..] = words.first::<HEADER_WORDS>();
+        let bytes = (bytes as usize).min(self.words.len() * 8);
         let value = words.part(HEADER_WORDS, bytes.div_ceil(8));
-        Stored { offset, key: Key([words.get(1), words.get(2)]), bytes, value }
+        Stored { offset, key: Key(key), bytes, value }
     }
 
     fn offset(&self, position: &AtomicU64) -> usize {

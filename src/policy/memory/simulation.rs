@@ -76,7 +76,13 @@ pub struct HitRatios {
 impl Comparison {
     pub fn new(bytes: usize) -> Self {
         let words = Vec::from_iter((0..bytes / 8).map(|_| AtomicU64::new(0)));
-        Self { words, last_use: HashMap::new(), by_last_use: BTreeMap::new(), lru_bytes: 0, clock: 0 }
+        Self {
+            words,
+            last_use: HashMap::new(),
+            by_last_use: BTreeMap::new(),
+            lru_bytes: 0,
+            clock: 0,
+        }
     }
 
     /// Both caches keep their contents from one call to the next.

@@ -67,7 +67,8 @@ impl<'a> Store<'a> {
     /// Lays out from 512 to 2^37 words, which start as zeros.
     pub fn new(words: &'a [AtomicU64]) -> Self {
         let (header, rest) = words.split_first_chunk().expect("a zone has room for its header");
-        let [writer, records, ghost_clock, small_head, small_tail, main_head, main_tail, _] = header;
+        let [writer, records, ghost_clock, small_head, small_tail, main_head, main_tail, _] =
+            header;
         let buckets = words.len() / INDEX_SHARE / WORDS_PER_BUCKET;
         let (index, rings) = rest.split_at(buckets * WORDS_PER_BUCKET);
         let (small, main) = rings.split_at(rings.len() / SMALL_SHARE);
@@ -101,8 +102,13 @@ impl<'a> Store<'a> {
 
     /// Takes a record out of the index, without the write lock. A newer one of its key stays.
     pub fn remove(&self, record: &Record) {
-        let is_same = |now: Slot| now.kind() == record.slot.kind() && now.offset() == record.slot.offset();
-        if record.place.fetch_update(Relaxed, Relaxed, |now| is_same(Slot(now)).then_some(0)).is_ok() {
+        let is_same =
+            |now: Slot| now.kind() == record.slot.kind() && now.offset() == record.slot.offset();
+        if record
+            .place
+            .fetch_update(Relaxed, Relaxed, |now| is_same(Slot(now)).then_some(0))
+            .is_ok()
+        {
             self.records.fetch_sub(1, Relaxed);
         }
     }

@@ -96,7 +96,8 @@ impl<'a> Writer<'a> {
             let size = record_words(oldest.bytes);
             let was_read = self.slot_of(Kind::Small, oldest).is_some_and(|it| it.1.reads() > 0);
             let is_promoted = was_read && self.make_room_in_main(size);
-            let moved = is_promoted.then(|| main.push(oldest.key, oldest.bytes, oldest.value.values()));
+            let moved =
+                is_promoted.then(|| main.push(oldest.key, oldest.bytes, oldest.value.values()));
             match (self.unindex(Kind::Small, oldest), moved) {
                 (Some(_), Some(offset)) => {
                     self.index(oldest.key, Slot::new(oldest.key, Kind::Main, 0, offset as u64));
@@ -128,7 +129,10 @@ impl<'a> Writer<'a> {
                 Some(reads) => {
                     self.budget = self.budget.saturating_sub(record_words(oldest.bytes));
                     let offset = main.push(oldest.key, oldest.bytes, oldest.value.values());
-                    self.index(oldest.key, Slot::new(oldest.key, Kind::Main, reads - 1, offset as u64));
+                    self.index(
+                        oldest.key,
+                        Slot::new(oldest.key, Kind::Main, reads - 1, offset as u64),
+                    );
                 }
             }
         }
@@ -141,7 +145,8 @@ impl<'a> Writer<'a> {
 
     /// The slot that points to a record, unless the record has been removed.
     fn slot_of(&self, kind: Kind, record: Stored) -> Option<(&'a AtomicU64, Slot)> {
-        self.slots(record.key).find(|(_, slot)| slot.kind() == kind && slot.offset() == record.offset)
+        self.slots(record.key)
+            .find(|(_, slot)| slot.kind() == kind && slot.offset() == record.offset)
     }
 
     /// Prepares to free a record's words, and returns the slot that it had.
@@ -182,10 +187,12 @@ impl<'a> Writer<'a> {
     /// Whether the key had a ghost. The newest ghosts count, as many as would fill the main queue.
     /// A limit on their number would keep small records out of a queue full of unread large ones.
     fn take_ghost(&self, key: Key) -> bool {
-        let ghost = self.slots(key).find(|(_, slot)| slot.kind() == Kind::Ghost && slot.has_tag_of(key));
+        let ghost =
+            self.slots(key).find(|(_, slot)| slot.kind() == Kind::Ghost && slot.has_tag_of(key));
         ghost.is_some_and(|(place, slot)| {
             place.store(0, Relaxed);
-            slot.ghost_age(self.store.ghost_clock.load(Relaxed)) <= self.store.main.words.len() as u64
+            slot.ghost_age(self.store.ghost_clock.load(Relaxed))
+                <= self.store.main.words.len() as u64
         })
     }
 }

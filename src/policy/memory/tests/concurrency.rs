@@ -95,7 +95,10 @@ fn a_dead_writer_loses_the_lock_and_leaves_no_half_record() {
         let remains = zone(4096);
         let dying = (0..20).inspect(|&word| {
             if word == step % 20 {
-                remains.iter().zip(&words).for_each(|(to, from)| to.store(from.load(Relaxed), Relaxed));
+                remains
+                    .iter()
+                    .zip(&words)
+                    .for_each(|(to, from)| to.store(from.load(Relaxed), Relaxed));
             }
         });
         if writer.insert_words(key(OBJECTS), 160, dying).is_stored {

@@ -28,11 +28,13 @@ fn a_pass_over_cold_content_leaves_the_hot() {
 fn shifting_sizes_strand_no_memory() {
     let words = zone(1 << 20);
     let store = Store::new(&words);
-    for (phase, bytes) in [1500, 100_000, 3000, 30_000, 1000, 270_000, 9000].into_iter().enumerate() {
+    for (phase, bytes) in [1500, 100_000, 3000, 30_000, 1000, 270_000, 9000].into_iter().enumerate()
+    {
         // Each set fills four fifths of the zone.
         let set = (0..(820 << 10) / bytes as u64).map(|number| (phase as u64) << 32 | number);
         let pass = || set.clone().filter(|&object| ask(&store, object, bytes)).count();
-        let hits = (0..12).map(|_| pass()).last().unwrap();
+        (0..11).for_each(|_| _ = pass());
+        let hits = pass();
         assert!(hits * 100 >= set.clone().count() * 99, "{hits} hits of {bytes} bytes");
     }
 }

@@ -48,7 +48,7 @@ proptest! {
         let words = Vec::from_iter((1..=20).map(AtomicU64::new));
         let part = Words([&words[..split], &words[split..]]).part(start, count);
         let wanted = Vec::from_iter((1..=20).skip(start).take(count));
-        prop_assert_eq!(part.get(1), wanted.get(1).copied().unwrap_or(0));
+        prop_assert_eq!(part.first(), [0, 1].map(|at| wanted.get(at).copied().unwrap_or(0)));
         prop_assert_eq!(Vec::from_iter(part.values()), wanted);
     }
 }
@@ -60,7 +60,7 @@ fn keys_of_one_bucket_and_tag_are_told_apart() {
     let keys = Vec::from_iter((0..20).map(|number| Key([number, number << 32])));
     for (number, &key) in keys.iter().enumerate() {
         store.writer(1, |_| true).unwrap().insert(key, &(number as u64).to_ne_bytes());
-        assert_eq!(store.find(key).unwrap().value.get(0), number as u64);
+        assert_eq!(store.find(key).unwrap().value.first(), [number as u64]);
     }
     assert_eq!(keys.iter().filter(|&&key| store.find(key).is_some()).count(), 7);
     assert_eq!(store.usage().records, 7);

@@ -1,0 +1,63 @@
+//! Copies an entry to memory, during a hit from disk.
+
+use super::Found;
+use super::label::Label;
+use super::zone::{self, Counter, MemoryZone};
+use crate::http::disks;
+use crate::nginx::cache::{Entry, Version};
+use crate::nginx::core::clock;
+use crate::nginx::{Request, debug};
+
+/// The error is the reason, for the debug log.
+type Outcome = Result<(), &'static str>;
+
+pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Found) -> Outcome {
+    let (head, length) = (entry.head(), entry.file_length());
+    let body_length = length.checked_sub(head.len()).ok_or("it is still being fetched")?;
+    if body_length > zone.max_entry || !zone.store().admits(Label::LENGTH + length) {
+        return Err("it is longer than max_entry");
+    }
+    if !disks::is_trusted(request) {
+        return Err("its checksum has not been verified yet");
+    }
+    let primary_serial = match found {
+        _ if !entry.is_variant() => 0,
+        // That version was current before nginx read the key's own file. If it is current at a later
+        // hit, nginx would go the same way.
+        Found::Variants(primary) => primary.serial,
+        _ => return note_variants(zone, entry),
+    };
+
+    let version = entry.version().ok_or("the open file is no longer the entry")?;
+    let mut value = label(version, primary_serial, head.len()).to_bytes();
+    value.resize(Label::LENGTH + length, 0);
+    if !entry.read_if_cached(&mut value[Label::LENGTH..]) {
+        return Err("reading it could block");
+    }
+    if !value[Label::LENGTH..].starts_with(head) {
+        return Err("its header has just been rewritten");
+    }
+    insert(zone, entry, entry.hashed_key(), &value)?;
+    debug!(request.log(), "copied to memory zone \"{}\"", zone.name);
+    Ok(())
+}
+
+/// Records that a key has variants, since its own file may be too cold or too long to be copied.
+fn note_variants(zone: &MemoryZone, entry: Entry) -> Outcome {
+    let version = entry.primary_version().ok_or("the key's first variant is gone")?;
+    let value = [&label(version, 0, 0).to_bytes(), entry.stored_vary()].concat();
+    insert(zone, entry, entry.primary_key(), &value)?;
+    Err("it is a variant, which the next hit will copy")
+}
+
+fn label(version: Version, primary_serial: u64, head_length: usize) -> Label {
+    Label { version, primary_serial, copied_at: clock::monotonic_millis(), head_length }
+}
+
+fn insert(zone: &MemoryZone, entry: Entry, hashed_key: [u8; 16], value: &[u8]) -> Outcome {
+    let key = zone::key(entry.zone().ok_or("it has no zone")?, hashed_key);
+    let insertion = zone.writer().ok_or("another worker is writing")?.insert(key, value);
+    zone.count(Counter::Stored, insertion.is_stored.into());
+    zone.count(Counter::Evicted, insertion.evicted);
+    insertion.is_stored.then_some(()).ok_or("the zone is full of hotter entries")
+}

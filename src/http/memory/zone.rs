@@ -1,0 +1,76 @@
+//! A `cache_memory_zone`: its shared memory and its counters.
+
+use std::cell::OnceCell;
+
+use crate::nginx::cache::{Entry, Zone};
+use crate::nginx::core::conf::Arg;
+use crate::nginx::core::process;
+use crate::nginx::core::shared::{Counters, Shared};
+use crate::nginx::{Conf, ConfResult};
+use crate::os;
+use crate::policy::memory::{Key, Store, Writer};
+
+#[derive(Clone, Copy)]
+pub enum Counter {
+    /// Copies that were offered, of which `Refused` were not sent after all.
+    Hits,
+    Refused,
+    Misses,
+    Stored,
+    Evicted,
+    Outdated,
+}
+
+pub struct MemoryZone {
+    pub name: Arg,
+    /// The longest body that is copied.
+    pub max_entry: usize,
+    shared: &'static Shared,
+    store: OnceCell<Store<'static>>,
+    counters: Counters,
+}
+
+/// The key of the copy of an entry. The same key in another `keys_zone` is another entry.
+#[inline]
+pub fn key(zone: Zone, hashed_key: [u8; 16]) -> Key {
+    let hash = u128::from_ne_bytes(hashed_key);
+    Key([hash as u64 ^ zone.address().wrapping_mul(0x9e37_79b9_7f4a_7c15), (hash >> 64) as u64])
+}
+
+impl MemoryZone {
+    pub fn declare(
+        conf: &mut Conf,
+        name: Arg,
+        bytes: u64,
+        max_entry: usize,
+    ) -> ConfResult<&'static Self> {
+        let id = format!("memory:{name}");
+        let shared = conf.shared(&id, bytes as usize / 8, |_, _| Ok(()))?;
+        let counters = conf.counters(&id, Counter::Outdated as usize + 1)?;
+        conf.keep(Self { name, max_entry, shared, store: OnceCell::new(), counters })
+    }
+
+    #[inline]
+    pub fn store(&self) -> &Store<'static> {
+        self.store.get_or_init(|| Store::new(self.shared.words()))
+    }
+
+    /// `None` while another worker is writing.
+    pub fn writer(&self) -> Option<Writer<'static>> {
+        self.store().writer(process::id(), |id| id != process::id() && os::process_exists(id))
+    }
+
+    pub fn remove(&self, entry: Entry) {
+        let record = entry.zone().and_then(|zone| self.store().find(key(zone, entry.hashed_key())));
+        record.inspect(|record| self.store().remove(record));
+    }
+
+    #[inline]
+    pub fn count(&self, counter: Counter, amount: u64) {
+        self.counters.add(counter as usize, amount);
+    }
+
+    pub fn total(&self, counter: Counter) -> u64 {
+        self.counters.total(counter as usize)
+    }
+}
