@@ -60,8 +60,9 @@ fn begin(request: &Request) -> Result<Status> {
 #[inline]
 fn call_location(request: &Request) -> Status {
     let handler = request.location::<Lookups>().handler;
+    // Where one `if` block sets the handler and a later one has none, nginx too ends with 500.
     // SAFETY: this is the content handler that the location had.
-    handler.map_or(Status::NGX_DECLINED, |handler| Status(unsafe { handler(request.raw()) }))
+    handler.map_or(Status::INTERNAL_ERROR, |handler| Status(unsafe { handler(request.raw()) }))
 }
 
 /// Runs another module's handler untouched, and hooks the upstream if it has started one.

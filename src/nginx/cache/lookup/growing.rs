@@ -87,8 +87,12 @@ impl Source for Follower {
         if is_whole {
             return self.send_to(request, to, true).map(Progress::Finalize);
         }
-        // The first call flushes the header, even if no byte of the body has come.
-        if to > self.sent.get() || self.buffer.get().is_null() {
+        let is_first = self.buffer.get().is_null();
+        if to > self.sent.get() {
+            self.send_to(request, to, false)?;
+        }
+        // An empty buffer flushes the header, even if no byte has come or the range filter drops them.
+        if is_first && !request.is_paused() {
             self.send_to(request, to, false)?;
         }
         if !matches!(growth, Growth::Partial(_)) {
