@@ -8,7 +8,7 @@ use nginx_sys::*;
 
 use crate::nginx::bits;
 use crate::nginx::cache::{Entry, Zone};
-use crate::policy::lookup::PurgeSeq;
+use crate::policy::lookup::{PurgeSeq, Times};
 
 /// The header's offsets have 16 bits.
 const MAX_HEADER: u64 = 1 << 16;
@@ -29,6 +29,7 @@ pub struct Stored {
     /// The last Unix second in which it is fresh.
     pub fresh_until: u64,
     pub vary: Vec<u8>,
+    pub times: Option<Times>,
     /// The response's header, as the origin sent it.
     pub head: Vec<u8>,
 }
@@ -86,6 +87,7 @@ impl Entry<'_> {
         Ok(Stored {
             head: head.filter(|_| is_ours).ok_or_else(damaged)?.to_vec(),
             vary: header.vary.get(..header.vary_len.into()).ok_or_else(damaged)?.to_vec(),
+            times: super::marks::read(&start).times,
             seq: PurgeSeq::from_date(header.date),
             fresh_until: header.valid_sec.max(0) as u64,
         })

@@ -158,7 +158,13 @@ impl Lookup {
 
     #[inline]
     fn process_header(&self, request: &Request) -> Result<Status> {
-        let code = self.call_parser(&self.current.process_header, request);
+        let parse = || self.call_parser(&self.current.process_header, request);
+        let code = if self.location.has_own_freshness && self.location.is_stock_upstream {
+            // SAFETY: the request has an upstream.
+            unsafe { super::rules::ignoring_freshness(request, parse) }
+        } else {
+            parse()
+        };
         if !code.is_ok() {
             // For a bad cached header nginx goes to the origin; on an error it ends the request.
             self.open(request);

@@ -45,11 +45,18 @@ pub struct Location {
     /// The location's own content handler.
     pub(super) handler: ngx_http_handler_pt,
     pub(super) is_stock_upstream: bool,
+    pub(super) has_own_freshness: bool,
 }
 
 /// Adds hooks to the lookups of the location being merged.
 pub fn register(conf: &mut Conf, needs: Needs, hooks: &'static dyn CacheHooks) {
     conf.location::<Lookups>().registered.push((needs, hooks));
+}
+
+/// Keeps nginx from acting on `Cache-Control` and `Expires` in the location being merged, since a
+/// hook does.
+pub fn take_over_freshness(conf: &mut Conf) {
+    conf.location::<Lookups>().has_own_freshness = true;
 }
 
 /// Has the entries of the location being merged checked against purges.

@@ -34,13 +34,14 @@ mod store;
 
 use self::config::{Location, Main};
 pub use self::config::{
-    Lookups, Needs, register, register_disks, register_purges, upstream_settings,
+    Lookups, Needs, register, register_disks, register_purges, take_over_freshness,
+    upstream_settings,
 };
 pub use self::copy::{GrowingFile, Growth, Offer, OfferedBody};
 pub use self::fetch::Fill;
 pub use self::hooks::{CacheHooks, DiskFailover, Fault, Opening, Verdict};
 pub use self::purge::{FetchSeqs, PurgeCheck, StoredHeader};
-pub use self::response::Response;
+pub use self::response::{Response, rules};
 use self::state::Lookup;
 use crate::nginx::http::filter::HeaderFilter;
 use crate::nginx::http::snapshot::Snapshot;

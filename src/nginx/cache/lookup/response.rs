@@ -1,6 +1,8 @@
 //! A response whose header has been parsed, from the cache or from the origin. The hooks may edit
 //! it before nginx acts on it; the cache stores the original.
 
+pub mod rules;
+
 use std::cell::Cell;
 use std::ptr::NonNull;
 
@@ -227,9 +229,24 @@ impl<'r> Response<'r> {
     }
 
     /// Adds a line, which nginx then passes to the client as it would the origin's.
-    pub fn append(&self, name: &'static str, value: &[u8]) -> Result {
-        let value = string(self.request.pool().copy(value)?);
-        let lowcase_key = self.request.pool().copy(name.as_bytes())?.as_ptr().cast_mut();
+    #[inline]
+    pub fn append(&self, name: impl AsRef<[u8]>, value: &[u8]) -> Result {
+        self.push_line(name.as_ref(), value).map(drop)
+    }
+
+    #[inline]
+    fn push_line(&self, name: &[u8], value: &[u8]) -> Result<*mut ngx_table_elt_t> {
+        let text = self.request.pool().allocate::<u8>(2 * name.len() + value.len() + 3)?;
+        let mut end = text;
+        // SAFETY: there is room for the three strings, each with the NUL that nginx expects.
+        let [key, value, lowcase_key] = [name, value, name].map(|part| unsafe {
+            let data = end;
+            data.copy_from_nonoverlapping(part.as_ptr(), part.len());
+            data.add(part.len()).write(0);
+            end = data.add(part.len() + 1);
+            ngx_str_t { len: part.len(), data }
+        });
+        let lowcase_key = lowcase_key.data;
         // SAFETY: the copy of the name is ours to change, and the new line is filled at once.
         unsafe {
             let hash = ngx_hash_strlow(lowcase_key, lowcase_key, name.len());
@@ -238,9 +255,9 @@ impl<'r> Response<'r> {
             line.write_bytes(0, 1);
             let line = &mut *line.as_ptr();
             (line.hash, line.lowcase_key) = (hash, lowcase_key);
-            (line.key, line.value) = (string(name.as_bytes()), value);
+            (line.key, line.value) = (key, value);
+            Ok(line)
         }
-        Ok(())
     }
 
     /// Makes an origin's response one with an empty body, which is not stored. The connection

@@ -1,0 +1,121 @@
+//! The cache hooks of a location that has `cache_rfc9111 on`.
+
+use super::config::Settings;
+use super::state::{Ctx, SharedState};
+use super::{Rfc9111, send, vary};
+use crate::nginx::cache::lookup::{CacheHooks, Response, Verdict};
+use crate::nginx::cache::{CacheStatus, Entry};
+use crate::nginx::core::clock;
+use crate::nginx::{Request, Result, Status};
+
+pub(super) struct Rules {
+    pub settings: Settings,
+    pub shared: &'static SharedState,
+}
+
+/// The only failure here is that of an allocation.
+fn or_abort(verdict: Result<Verdict>) -> Verdict {
+    verdict.unwrap_or(Verdict::Abort)
+}
+
+impl CacheHooks for Rules {
+    fn on_start(&self, request: &Request, _is_first: bool) -> Result {
+        let Some(ctx) = request.state::<Rfc9111>() else { return Ok(()) };
+        ctx.asked_at.set(None);
+        ctx.is_admitted.set(false);
+        ctx.selectors.show_as_sent(request)
+    }
+
+    fn on_key(&self, request: &Request, _entry: Entry) -> Verdict {
+        or_abort(prepare_lookup(request))
+    }
+
+    fn on_miss(&self, request: &Request) -> Verdict {
+        request.cache_entry().map_or(Verdict::Proceed, |entry| or_abort(self.miss(request, entry)))
+    }
+
+    fn on_response(&self, request: &Request, response: &Response) -> Verdict {
+        match request.cache_entry() {
+            Some(entry) if response.is_cached() => or_abort(self.cached(request, response, entry)),
+            Some(entry) => or_abort(self.fetched(request, response, entry)),
+            None => {
+                self.invalidate_for(request, response);
+                Verdict::Proceed
+            }
+        }
+    }
+
+    fn on_finalize(&self, request: &Request, _code: &Status, _stored: u64) {
+        let (Some(ctx), Some(entry)) = (request.state::<Rfc9111>(), request.cache_entry()) else {
+            return;
+        };
+        ctx.stale_override.lift(request);
+        _ = ctx.selectors.show_as_sent(request);
+        if ctx.is_admitted.take() {
+            self.note_outcome(request, entry);
+        }
+    }
+}
+
+#[inline]
+fn prepare_lookup(request: &Request) -> Result<Verdict> {
+    vary::normalize(request)?;
+    if let Some(ctx) = request.state::<Rfc9111>()
+        && let Some(how) = ctx.stale_use.get()
+    {
+        ctx.stale_override.set(request, how)?;
+    }
+    Ok(Verdict::Proceed)
+}
+
+impl Rules {
+    fn miss(&self, request: &Request, entry: Entry) -> Result<Verdict> {
+        let ctx = Ctx::of(request)?;
+        ctx.stale_override.lift(request);
+        let mut verdict = ctx.selectors.after_miss(request, entry);
+        if verdict.is_proceed() && request.cache_status() == Some(CacheStatus::Expired) {
+            verdict = self.expired(request, entry, ctx);
+        }
+        if verdict.is_proceed() {
+            let now = clock::precise_unix().as_micros() as u64;
+            ctx.asked_at.set(Some(self.shared.invalidations().now(now)));
+            ctx.selectors.show_for_origin(request)?;
+        }
+        Ok(verdict)
+    }
+
+    fn fetched(&self, request: &Request, response: &Response, entry: Entry) -> Result<Verdict> {
+        let ctx = Ctx::of(request)?;
+        ctx.selectors.show_for_cache(request)?;
+        if request.cache_status() == Some(CacheStatus::Expired) {
+            self.cover_error(request, response, entry, ctx)?;
+        }
+        self.admit(request, response, entry, ctx)?;
+        send::remove_hop_by_hop(response);
+        Ok(Verdict::Proceed)
+    }
+
+    #[inline]
+    fn cached(&self, request: &Request, response: &Response, entry: Entry) -> Result<Verdict> {
+        let status = request.cache_status();
+        if status == Some(CacheStatus::Revalidated) {
+            return self.refresh(request, response, entry, Ctx::of(request)?);
+        }
+        let times = send::times(entry, response.headers().iter());
+        if self.is_invalidated(request, response.headers().iter(), times) {
+            return Ok(Verdict::Refetch("an unsafe request has invalidated the entry"));
+        }
+        if status != Some(CacheStatus::Hit) {
+            let verdict = self.review_stale(request, response, entry)?;
+            if !verdict.is_proceed() {
+                return Ok(verdict);
+            }
+        }
+        if let Some(ctx) = request.state::<Rfc9111>() {
+            ctx.is_admitted.set(false);
+            ctx.selectors.show_as_sent(request)?;
+        }
+        send::prepare_stored(request, response, times)?;
+        Ok(Verdict::Proceed)
+    }
+}

@@ -1,0 +1,78 @@
+//! Invalidation by unsafe requests.
+//!
+//! The entry that a GET of the URL would use is removed at once, which outlasts a restart. Its other
+//! variants and slices, a fetch under way and the members of a group have keys that cannot be
+//! listed, so they are caught at their next use, by a record in shared memory. A purge ledger, where
+//! there is one, carries the invalidation over a restart and to other nodes.
+
+use super::hooks::Rules;
+use super::state::Count;
+use crate::http::purge::invalidation::{self as ledger, Invalidated};
+use crate::nginx::cache::dry_run::{Destination, DryRun, DryRunUrl};
+use crate::nginx::cache::lookup::Response;
+use crate::nginx::core::clock;
+use crate::nginx::{Request, Text, debug};
+use crate::policy::lookup::Times;
+use crate::policy::rfc9111::header::{Header, Line, is_among};
+use crate::policy::rfc9111::invalidation::{self, Target};
+
+impl Rules {
+    /// Acts on the origin's response to a request that has no cache entry.
+    pub(super) fn invalidate_for(&self, request: &Request, response: &Response) {
+        // A method that the operator caches is a query, whatever its name.
+        if !request.is_main()
+            || !invalidation::is_unsafe(request.method())
+            || request.has_cached_method()
+        {
+            return;
+        }
+        let (header, table) =
+            (response.headers().iter().collect::<Header>(), self.shared.invalidations());
+        let (host, now) = (request.host(), clock::precise_unix().as_micros() as u64);
+        let (is_secure, port) = request.listener();
+        let authority = request.headers_in().first("Host").unwrap_or(host);
+        let target = Target { is_secure, authority, path_and_query: request.unparsed_uri() };
+
+        if (200..400).contains(&response.status()) {
+            for path_and_query in &target.invalidated(&header) {
+                let url = DryRunUrl { is_secure, authority, host, port, path_and_query };
+                let is_cached_here = self.remove_entry(request, &url) == Some(true);
+                let found = if is_cached_here { "cached" } else { "not cached" };
+                debug!(request.log(), "invalidated \"{}\", {found}", Text(path_and_query));
+                table.add_url(host, path_and_query, is_cached_here, now);
+                ledger::invalidate(request, Invalidated::Url { path_and_query, is_cached_here });
+                self.shared.count(Count::Invalidations);
+            }
+        }
+        let groups = invalidation::invalidated_groups(&header);
+        for group in &groups {
+            debug!(request.log(), "invalidated the group \"{}\"", Text(group));
+            table.add_group(host, group, now);
+            self.shared.count(Count::Invalidations);
+        }
+        if !groups.is_empty() {
+            ledger::invalidate(request, Invalidated::Groups(&groups));
+        }
+    }
+
+    /// Returns whether the cache knew the URL; `None` if a GET of it would come to no cache.
+    fn remove_entry(&self, request: &Request, url: &DryRunUrl) -> Option<bool> {
+        let mut run = DryRun::quiet(request, request.server_block(), url).ok()??;
+        (run.follow(&self.shared.handlers) == Destination::Upstream).then_some(())?;
+        let entry = run.look_up().ok()??;
+        Some(entry.remove_from(entry.zone()?))
+    }
+
+    /// Whether an unsafe request has invalidated the stored response that has these lines.
+    #[inline]
+    pub(super) fn is_invalidated<'h>(
+        &self,
+        request: &Request,
+        lines: impl Iterator<Item = Line<'h>>,
+        times: Option<Times>,
+    ) -> bool {
+        let groups = lines.filter(|line| is_among(line.0, &["Cache-Groups"])).map(|line| line.1);
+        let url = (request.host(), request.unparsed_uri());
+        self.shared.invalidations().covers(url, groups, times.map_or(0, |it| it.fetched_at))
+    }
+}

@@ -1,0 +1,82 @@
+//! The rules' work as the status location shows it.
+
+use serde::Serialize;
+
+use super::Rfc9111;
+use super::hooks::Rules;
+use super::state::Count;
+use crate::nginx::Request;
+use crate::nginx::cache::Entry;
+use crate::nginx::cache::file::Stored;
+use crate::nginx::core::clock;
+use crate::policy::rfc9111::header::Header;
+use crate::policy::rfc9111::storing::Exchange;
+use crate::policy::status::head::Head;
+
+#[derive(Serialize)]
+pub struct Rfc9111Report {
+    /// Responses that the rules kept out of the cache.
+    pub refused: u64,
+    /// Responses that were given a heuristic lifetime.
+    pub heuristic: u64,
+    /// URLs and groups that unsafe requests invalidated.
+    pub invalidations: u64,
+    /// Stale responses that nginx would have sent, and that the origin had forbidden.
+    pub stale_forbidden: u64,
+}
+
+/// `None` where the rules are on nowhere.
+pub fn report(request: &Request) -> Option<Rfc9111Report> {
+    let shared = (*request.main::<Rfc9111>())?;
+    Some(Rfc9111Report {
+        refused: shared.total(Count::Refused),
+        heuristic: shared.total(Count::Heuristic),
+        invalidations: shared.total(Count::Invalidations),
+        stale_forbidden: shared.total(Count::StaleForbidden),
+    })
+}
+
+/// What the rules have to say of a dry run's entry.
+#[derive(Default)]
+pub struct Explanation {
+    /// Whether a request would discard the stored response.
+    pub is_invalidated: bool,
+    /// Sentences for people.
+    pub reasons: Vec<String>,
+}
+
+/// Says why the key's last response was not stored, and how the lifetime of the `stored` one came about.
+pub fn explain(request: &Request, entry: Entry, stored: Option<&Stored>) -> Explanation {
+    let mut explanation = Explanation::default();
+    let (Some(settings), &Some(shared)) =
+        (request.location::<Rfc9111>().settings(), request.main::<Rfc9111>())
+    else {
+        return explanation;
+    };
+    let now = clock::unix_seconds();
+    if let Some((refusal, at)) = shared.refusals().find(entry.key_hash()) {
+        let ago = now.saturating_sub(at);
+        explanation
+            .reasons
+            .push(format!("A response {ago} s ago was not stored because {refusal}."));
+    }
+    let Some(stored) = stored else { return explanation };
+    let (head, times) = (Head(&stored.head), stored.times);
+    let Some(times) = times else {
+        explanation.reasons.push("nginx gave it its lifetime, without cache_rfc9111.".into());
+        return explanation;
+    };
+
+    let (header, status) = (head.lines().collect::<Header>(), head.status().unwrap_or(200));
+    let exchange = Exchange::stored(status, &header, times.fetched_at / 1_000_000);
+    if let Some(lifetime) = exchange.lifetime(&request.configured_for(status, settings.heuristic)) {
+        let age = now.saturating_sub(times.generated_at);
+        let renewed = if times.is_revalidated { " since a 304 renewed it" } else { "" };
+        explanation
+            .reasons
+            .push(format!("Its lifetime is {lifetime}. Its age is {age} s{renewed}."));
+    }
+    explanation.is_invalidated =
+        Rules { settings, shared }.is_invalidated(request, head.lines(), Some(times));
+    explanation
+}

@@ -1,0 +1,94 @@
+//! Has nginx send an expired entry where the rules allow it, and keeps it from doing so elsewhere.
+
+use super::hooks::Rules;
+use super::send;
+use super::state::{Count, Ctx};
+use crate::nginx::cache::Entry;
+use crate::nginx::cache::lookup::rules::StaleUse;
+use crate::nginx::cache::lookup::{Response, Verdict};
+use crate::nginx::core::clock;
+use crate::nginx::{Request, Result, debug};
+use crate::policy::rfc9111::header::Header;
+use crate::policy::rfc9111::stale::StaleRules;
+use crate::policy::rfc9111::storing::Exchange;
+use crate::policy::status::head::Head;
+
+fn stored_header<'r>(entry: Entry<'r>) -> Header<'r> {
+    Head(entry.stored_header()).lines().collect()
+}
+
+/// The rules of a stored response, and the seconds since it was last fresh.
+fn rules_of(request: &Request, entry: Entry, header: &Header) -> (StaleRules, u64) {
+    let now = clock::unix_seconds();
+    let times = send::times(entry, header.0.iter().copied());
+    let stored = Exchange::stored(200, header, times.map_or(now, |it| it.fetched_at / 1_000_000));
+    (stored.stale_rules(request.ignored_headers()), now.saturating_sub(entry.fresh_until()).max(1))
+}
+
+impl Rules {
+    /// The origin is about to be asked about an expired entry.
+    pub(super) fn expired(&self, request: &Request, entry: Entry, ctx: &Ctx) -> Verdict {
+        let header = stored_header(entry);
+        let lines = || header.0.iter().copied();
+        if self.is_invalidated(request, lines(), send::times(entry, lines())) {
+            return Verdict::Refetch("an unsafe request has invalidated the expired entry");
+        }
+        let (rules, stale_for) = rules_of(request, entry, &header);
+        if stale_for <= rules.while_revalidating
+            && ctx.stale_use.get().is_none()
+            && request.background_update_of().is_none()
+        {
+            ctx.stale_use.set(Some(StaleUse::WhileUpdating));
+            return Verdict::Retry("stale-while-revalidate allows an update in the background");
+        }
+        entry.set_stale_on_error(rules.covers_outage(stale_for, self.settings.stale_on_error));
+        Verdict::Proceed
+    }
+
+    /// The origin has answered about an expired entry, which may stand in for an error.
+    pub(super) fn cover_error(
+        &self,
+        request: &Request,
+        response: &Response,
+        entry: Entry,
+        ctx: &Ctx,
+    ) -> Result {
+        let status = response.status();
+        if status >= 500 {
+            let (rules, stale_for) = rules_of(request, entry, &stored_header(entry));
+            if rules.covers_status(stale_for, status) {
+                debug!(request.log(), "stale-if-error covers the origin's {status}");
+                ctx.stale_override.set(request, StaleUse::OnServerError)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// nginx is about to send an expired entry, as `proxy_cache_use_stale` may have told it to.
+    #[cold]
+    pub(super) fn review_stale(
+        &self,
+        request: &Request,
+        response: &Response,
+        entry: Entry,
+    ) -> Result<Verdict> {
+        let ctx = Ctx::of(request)?;
+        let has_origin_failed = ctx.asked_at.get().is_some();
+        let (rules, stale_for) = rules_of(request, entry, &response.headers().iter().collect());
+        if rules.permits(stale_for, has_origin_failed) || request.background_update_of().is_some() {
+            debug!(request.log(), "stale response sent, {stale_for} s after its expiry");
+            return Ok(Verdict::Proceed);
+        }
+        debug!(request.log(), "stale response forbidden by the origin");
+        self.shared.count(Count::StaleForbidden);
+        Ok(if has_origin_failed {
+            ctx.stale_override.lift(request);
+            Verdict::Fail(request.origin_status().filter(|&status| status >= 400).unwrap_or(504))
+        } else if ctx.stale_use.replace(Some(StaleUse::Never)) == Some(StaleUse::Never) {
+            // nginx stored this entry alone, with a stale time that the rules do not grant.
+            Verdict::Refetch("the entry must not be sent stale, and nginx would send it again")
+        } else {
+            Verdict::Retry("the entry must be revalidated before it is sent")
+        })
+    }
+}

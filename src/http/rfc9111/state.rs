@@ -1,0 +1,79 @@
+//! What all workers share, and what a request remembers. A plain hit remembers nothing.
+
+use std::cell::{Cell, RefCell};
+
+use super::Rfc9111;
+use super::vary::Selectors;
+use crate::nginx::cache::dry_run::DryRunHandlers;
+use crate::nginx::cache::lookup::rules::{StaleOverride, StaleUse};
+use crate::nginx::core::shared::{Counters, Shared};
+use crate::nginx::{Conf, ConfResult, Request, Result};
+use crate::policy::rfc9111::invalidation::Invalidations;
+use crate::policy::rfc9111::refusals::Refusals;
+
+#[derive(Clone, Copy)]
+pub enum Count {
+    Refused,
+    Heuristic,
+    Invalidations,
+    StaleForbidden,
+}
+
+pub struct SharedState {
+    invalidations: &'static Shared,
+    refusals: &'static Shared,
+    counters: Counters,
+    pub handlers: DryRunHandlers,
+}
+
+impl SharedState {
+    pub fn declare(conf: &mut Conf) -> ConfResult<&'static Self> {
+        let state = Self {
+            invalidations: conf.shared("invalidations", Invalidations::WORDS, |_, _| Ok(()))?,
+            refusals: conf.shared("refusals", Refusals::WORDS, |_, _| Ok(()))?,
+            counters: conf.counters("rfc9111", Count::StaleForbidden as usize + 1)?,
+            handlers: DryRunHandlers::learn(conf)?,
+        };
+        conf.keep(state)
+    }
+
+    #[inline]
+    pub fn invalidations(&self) -> Invalidations<'static> {
+        Invalidations(self.invalidations.words().try_into().expect("declared with this size"))
+    }
+
+    pub fn refusals(&self) -> Refusals<'static> {
+        Refusals(self.refusals.words())
+    }
+
+    pub fn count(&self, what: Count) {
+        self.counters.add(what as usize, 1);
+    }
+
+    pub fn total(&self, what: Count) -> u64 {
+        self.counters.total(what as usize)
+    }
+}
+
+/// A name and a value.
+pub type OwnedLine = (Vec<u8>, Vec<u8>);
+
+#[derive(Default)]
+pub struct Ctx {
+    /// When this attempt turned to the origin, in microseconds.
+    pub asked_at: Cell<Option<u64>>,
+    /// Whether the rules have let the origin's response be stored.
+    pub is_admitted: Cell<bool>,
+    /// The header of the origin's 304, until nginx has parsed the stored one.
+    pub not_modified: RefCell<Vec<OwnedLine>>,
+    /// How the next attempts treat an expired entry, if not as the location does.
+    pub stale_use: Cell<Option<StaleUse>>,
+    pub stale_override: StaleOverride,
+    pub selectors: Selectors,
+}
+
+impl Ctx {
+    pub fn of(request: &Request) -> Result<&Self> {
+        request.state::<Rfc9111>().map_or_else(|| request.set_state::<Rfc9111>(Self::default()), Ok)
+    }
+}

@@ -1,0 +1,159 @@
+//! Decides whether the origin's response is stored, and applies its 304 to the stored one.
+
+use memchr::memmem;
+
+use super::hooks::Rules;
+use super::send;
+use super::state::{Count, Ctx};
+use crate::nginx::cache::lookup::{Response, Verdict};
+use crate::nginx::cache::{CacheStatus, Entry};
+use crate::nginx::core::clock;
+use crate::nginx::{Request, Result, debug};
+use crate::policy::lookup::Times;
+use crate::policy::rfc9111::header::Header;
+use crate::policy::rfc9111::refusals::Refusal;
+use crate::policy::rfc9111::storing::{Exchange, Source, Storage};
+use crate::policy::rfc9111::update::Update;
+
+impl Rules {
+    /// Gives the origin's response its lifetime, or keeps it out of the cache.
+    pub(super) fn admit(
+        &self,
+        request: &Request,
+        response: &Response,
+        entry: Entry,
+        ctx: &Ctx,
+    ) -> Result {
+        let (status, header) = (response.status(), response.headers().iter().collect::<Header>());
+        ctx.is_admitted.set(false);
+        // nginx may go on to another server, which starts afresh, or to the stored response.
+        entry.set_fresh_until(0);
+        if status == 304
+            && request.cache_status() == Some(CacheStatus::Expired)
+            && request.configured_for(status, 0).revalidates
+        {
+            ctx.not_modified
+                .replace(header.0.iter().map(|it| (it.0.into(), it.1.into())).collect());
+            return Ok(());
+        }
+        match self.decide(request, entry, ctx, status, &header) {
+            Ok(storage) => {
+                ctx.is_admitted.set(true);
+                self.apply(request, response, entry, ctx, &storage)
+            }
+            Err(refusal) => {
+                self.refuse(request, entry, refusal);
+                // nginx stores nothing without a lifetime. Unlike `do_not_store`, that leaves it free
+                // to store another server's answer, and to judge the client's conditions.
+                if refusal != Refusal::NoLifetime {
+                    response.do_not_store();
+                }
+                Ok(())
+            }
+        }
+    }
+
+    /// nginx has parsed the stored header after a 304, and is about to send it and renew the entry.
+    pub(super) fn refresh(
+        &self,
+        request: &Request,
+        response: &Response,
+        entry: Entry,
+        ctx: &Ctx,
+    ) -> Result<Verdict> {
+        let lines = ctx.not_modified.take();
+        let not_modified = lines.iter().map(|line| (&line.0[..], &line.1[..])).collect();
+        send::remove_hop_by_hop(response);
+        let stored = response.headers().iter().collect();
+        let Some(update) = Update::new(&stored, &not_modified) else {
+            return Ok(Verdict::Refetch("the 304 is about another response than the stored one"));
+        };
+        // A cookie goes to this client alone, and does not keep the entry from being renewed.
+        let mut updated = update.apply(&stored);
+        updated.0.retain(|line| !line.0.eq_ignore_ascii_case(b"Set-Cookie"));
+        match self.decide(request, entry, ctx, response.status(), &updated) {
+            Ok(storage) => self.apply(request, response, entry, ctx, &storage)?,
+            Err(refusal) => {
+                self.refuse(request, entry, refusal);
+                entry.set_fresh_until(entry.fresh_until().max(1));
+                if matches!(refusal, Refusal::NoStore | Refusal::Private) {
+                    entry.remove_after_use();
+                }
+            }
+        }
+
+        response.remove_lines(|name, _| update.replaces(name));
+        for &(name, value) in &update.0.0 {
+            if name.eq_ignore_ascii_case(b"Date") {
+                response.set_date(value)?;
+            } else {
+                response.append(name, value)?;
+            }
+        }
+        send::prepare_ranges(request, response);
+        Ok(Verdict::Proceed)
+    }
+
+    /// The exchange is over, and nginx has had its own say about a response that the rules admitted.
+    pub(super) fn note_outcome(&self, request: &Request, entry: Entry) {
+        if request.is_storing() {
+            self.shared.refusals().clear(entry.key_hash());
+        } else {
+            let now = clock::unix_seconds();
+            self.shared.refusals().record(entry.key_hash(), Refusal::Elsewhere, now);
+        }
+    }
+
+    fn decide(
+        &self,
+        request: &Request,
+        entry: Entry,
+        ctx: &Ctx,
+        status: u16,
+        header: &Header,
+    ) -> std::result::Result<Storage, Refusal> {
+        let key = entry.key().collect::<Vec<_>>().concat();
+        let is_in_key = |text: &[u8]| memmem::find(&key, text).is_some();
+        let mut credentials = request.headers_in().all("Authorization");
+        let now_micros = clock::unix_millis() * 1000;
+        let exchange = Exchange {
+            status,
+            header,
+            is_get_or_head: request.is_get_or_head(),
+            is_authorized: !self.settings.ignores_authorization
+                && credentials.any(|value| !is_in_key(value)),
+            is_keyed_by_range: is_in_key(b"bytes="),
+            received_at: clock::unix_seconds(),
+            delay: ctx.asked_at.get().map_or(0, |it| now_micros.saturating_sub(it) / 1_000_000),
+        };
+        exchange.decide(&request.configured_for(status, self.settings.heuristic))
+    }
+
+    fn apply(
+        &self,
+        request: &Request,
+        response: &Response,
+        entry: Entry,
+        ctx: &Ctx,
+        storage: &Storage,
+    ) -> Result {
+        let Storage { lifetime, age, .. } = *storage;
+        debug!(request.log(), "response lifetime: {lifetime}, age {age} s");
+        if lifetime.source == Source::Heuristic {
+            self.shared.count(Count::Heuristic);
+        }
+        let times = Times {
+            generated_at: clock::unix_seconds().saturating_sub(age),
+            fetched_at: ctx.asked_at.get().unwrap_or(0),
+            is_revalidated: response.is_cached(),
+        };
+        request.mark_entry(|marks| marks.times = Some(times));
+        response.set_lifetime(entry, storage)
+    }
+
+    fn refuse(&self, request: &Request, entry: Entry, refusal: Refusal) {
+        debug!(request.log(), "response not stored because {refusal}");
+        self.shared.count(Count::Refused);
+        self.shared.refusals().record(entry.key_hash(), refusal, clock::unix_seconds());
+    }
+}

@@ -1,0 +1,170 @@
+//! What a hook needs in order to apply caching rules of its own in place of nginx's.
+//!
+//! - This file reads the location's settings and sets an entry's lifetime.
+//! - `stale` changes when nginx sends an expired entry.
+//! - `client` is the client's side: its request header, its conditions and its ranges.
+//! - `removal` removes an entry that no request has open.
+
+mod client;
+mod removal;
+mod stale;
+
+use nginx_sys::*;
+
+pub use self::client::Condition;
+pub use self::stale::{StaleOverride, StaleUse};
+use super::Response;
+use crate::nginx::cache::Entry;
+use crate::nginx::cache::head::fixed_header;
+use crate::nginx::{Request, Result, bits, bytes, string};
+use crate::policy::rfc9111::storing::{Configured, Ignored, Storage};
+
+/// Runs the parser of a response's header while nginx ignores `Cache-Control` and `Expires`.
+///
+/// # Safety
+/// The request must have an upstream.
+#[inline]
+pub(in crate::nginx::cache::lookup) unsafe fn ignoring_freshness<T>(
+    request: &Request,
+    parse: impl FnOnce() -> T,
+) -> T {
+    const OURS: u32 = NGX_HTTP_UPSTREAM_IGN_CACHE_CONTROL | NGX_HTTP_UPSTREAM_IGN_EXPIRES;
+    // SAFETY: the settings are this worker's own memory, and only its event loop reads them.
+    let parsed = unsafe {
+        let ignored = &raw mut (*(*request.fields().upstream).conf).ignore_headers;
+        let configured = ignored.replace(*ignored | OURS as ngx_uint_t);
+        let parsed = parse();
+        *ignored = configured;
+        parsed
+    };
+    // SAFETY: the request is alive.
+    if unsafe { bits::request::cached(request.raw()) } != 0 {
+        request.cache_entry().inspect(|entry| entry.keep_stored_vary());
+    }
+    parsed
+}
+
+impl Request {
+    fn upstream_conf(&self) -> Option<&ngx_http_upstream_conf_t> {
+        // SAFETY: an upstream is in its request's pool, and its settings live at least as long.
+        unsafe { self.fields().upstream.as_ref()?.conf.as_ref() }
+    }
+
+    /// The location's `proxy_ignore_headers`.
+    pub fn ignored_headers(&self) -> Ignored {
+        let ignored = self.upstream_conf().map_or(0, |conf| conf.ignore_headers as u32);
+        Ignored {
+            cache_control: ignored & NGX_HTTP_UPSTREAM_IGN_CACHE_CONTROL != 0,
+            expires: ignored & NGX_HTTP_UPSTREAM_IGN_EXPIRES != 0,
+            accel_expires: ignored & NGX_HTTP_UPSTREAM_IGN_XA_EXPIRES != 0,
+            set_cookie: ignored & NGX_HTTP_UPSTREAM_IGN_SET_COOKIE != 0,
+            vary: ignored & NGX_HTTP_UPSTREAM_IGN_VARY != 0,
+        }
+    }
+
+    /// What the location's settings say of a response with this status.
+    pub fn configured_for(&self, status: u16, max_heuristic: u64) -> Configured {
+        let conf = self.upstream_conf();
+        // SAFETY: the array is null or holds the lines of `proxy_cache_valid`, where 0 is `any`.
+        let lines = conf.and_then(|conf| unsafe {
+            Some(conf.cache_valid.as_ref()?.as_slice::<ngx_http_cache_valid_t>())
+        });
+        let line = lines
+            .into_iter()
+            .flatten()
+            .find(|it| it.status == 0 || it.status == usize::from(status));
+        Configured {
+            ignores: self.ignored_headers(),
+            valid: line.map(|line| line.valid.clamp(0, 1 << 40) as u64),
+            revalidates: conf.is_some_and(|conf| conf.cache_revalidate != 0),
+            max_heuristic,
+        }
+    }
+
+    /// Whether nginx still means to store the origin's response.
+    pub fn is_storing(&self) -> bool {
+        let upstream = self.fields().upstream;
+        // SAFETY: an upstream is in its request's pool.
+        !upstream.is_null()
+            && unsafe { bits::upstream::cacheable(upstream) & bits::upstream::buffering(upstream) }
+                != 0
+    }
+
+    /// The status of the origin's last answer, or the one that nginx has put down for its failure.
+    pub fn origin_status(&self) -> Option<u16> {
+        // SAFETY: the upstream and its state are in the request's pool.
+        unsafe { Some(self.fields().upstream.as_ref()?.state.as_ref()?.status as u16) }
+    }
+}
+
+impl Response<'_> {
+    /// Sets how long the entry is fresh, when nginx stores the response or has revalidated it.
+    pub fn set_lifetime(&self, entry: Entry, storage: &Storage) -> Result {
+        let vary = string(self.request.pool().copy(&storage.vary)?);
+        // SAFETY: plain fields of the entry, to which nothing else refers meanwhile.
+        let cache = unsafe { &mut *entry.raw() };
+        cache.valid_sec = storage.fresh_until as time_t;
+        cache.updating_sec = storage.stale.while_revalidating as time_t;
+        cache.error_sec = storage.stale.if_error as time_t;
+        if !self.cached {
+            cache.vary = vary;
+        }
+        Ok(())
+    }
+}
+
+impl<'r> Entry<'r> {
+    /// The last second in which the file that has been read is fresh.
+    pub fn fresh_until(self) -> u64 {
+        fixed_header(self.head()).map_or(0, |header| header.valid_sec.max(0) as u64)
+    }
+
+    /// Sets the expiry that nginx will write. With 0 it has none yet, and asks `proxy_cache_valid`.
+    pub fn set_fresh_until(self, time: u64) {
+        // SAFETY: plain fields of the entry, to which nothing else refers meanwhile.
+        let cache = unsafe { &mut *self.raw() };
+        (cache.valid_sec, cache.updating_sec, cache.error_sec) = (time as time_t, 0, 0);
+    }
+
+    /// The hash of the key, the same for all variants.
+    pub fn key_hash(self) -> u64 {
+        u128::from_ne_bytes(self.fields().main) as u64
+    }
+
+    /// Whether nginx has turned from the key's first variant to another.
+    pub fn is_other_variant(self) -> bool {
+        // SAFETY: the entry is alive.
+        unsafe { bits::cache::secondary(self.raw()) != 0 }
+    }
+
+    /// The response's header as it stands in the file that has been read.
+    pub fn stored_header(self) -> &'r [u8] {
+        self.raw_header()
+    }
+
+    /// When nginx stored or revalidated the file, unless a purge sequence has taken that field.
+    pub fn stored_at(self) -> Option<u64> {
+        let date = self.fields().date as u64;
+        (self.seq().0 != date).then_some(date)
+    }
+
+    /// Removes the file that has been read. The request can still send it.
+    pub fn remove_after_use(self) {
+        self.discard();
+    }
+
+    /// nginx 1.22 takes only the last `Vary` line from a cached header, and would write that back
+    /// when it updates the file.
+    #[inline]
+    fn keep_stored_vary(self) {
+        // SAFETY: the line is in the request's pool.
+        if unsafe { bytes(self.fields().vary) }.is_empty() && !self.is_other_variant() {
+            return;
+        }
+        let Some(header) = fixed_header(self.head()) else { return };
+        let stored = &self.head()[std::mem::offset_of!(ngx_http_file_cache_header_t, vary)..];
+        let length = usize::from(header.vary_len).min(header.vary.len());
+        // SAFETY: a plain field of the entry. The head lives as long as the request.
+        unsafe { (*self.raw()).vary = string(&stored[..length]) };
+    }
+}

@@ -1,0 +1,155 @@
+//! The client's side of a cached response: its request header, `Date`, conditions and ranges.
+
+use std::ptr::null_mut;
+
+use nginx_sys::*;
+
+use crate::nginx::cache::lookup::Response;
+use crate::nginx::http::headers;
+use crate::nginx::{Failed, Request, Result, bits, bytes, string};
+
+/// What nginx's own filter is to make of `If-Modified-Since`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Condition {
+    Ignored,
+    NotModified,
+}
+
+impl Request {
+    /// Changes the value of the first request header line with this name.
+    pub fn set_request_header(&self, name: &[u8], value: &[u8]) -> Result {
+        let value = string(self.pool().copy(value)?);
+        // SAFETY: the lines are alive. A subrequest shares them only if it shares the pool too.
+        unsafe {
+            let mut lines = self.headers_in().lines();
+            let line = lines.find(|&line| bytes((*line).key).eq_ignore_ascii_case(name));
+            (*line.ok_or(Failed)?).value = value;
+        }
+        Ok(())
+    }
+
+    /// Whether the client came over TLS, and the port that it came to.
+    pub fn listener(&self) -> (bool, u16) {
+        let connection = self.fields().connection;
+        // SAFETY: the connection is alive, and has its listening socket's address or a closer one.
+        let port = unsafe { ngx_inet_get_port((*connection).local_sockaddr) };
+        #[cfg(ngx_feature = "http_ssl")]
+        // SAFETY: as above.
+        return (!unsafe { (*connection).ssl }.is_null(), port);
+        #[cfg(not(ngx_feature = "http_ssl"))]
+        (false, port)
+    }
+
+    /// Whether `proxy_cache_methods` lists the request's method.
+    pub fn has_cached_method(&self) -> bool {
+        self.upstream_conf().is_some_and(|conf| self.fields().method & conf.cache_methods != 0)
+    }
+
+    pub fn is_from_cache(&self) -> bool {
+        // SAFETY: the request is alive.
+        unsafe { bits::request::cached(self.raw()) != 0 }
+    }
+
+    /// The `Date` of a response from the cache, unless `Last-Modified` has only been hidden.
+    pub fn stored_date(&self) -> Option<&[u8]> {
+        // SAFETY: the upstream and its lines are in the request's pool.
+        unsafe {
+            let parsed = &self.fields().upstream.as_ref()?.headers_in;
+            headers::value(parsed.date)
+                .filter(|_| self.is_from_cache() && parsed.last_modified.is_null())
+        }
+    }
+
+    /// Sends the upstream's `Date` in place of nginx's own, unless `proxy_hide_header` hides `Age`:
+    /// a later cache would work the age out from the date.
+    #[inline]
+    pub fn pass_date(&self) -> Result {
+        const AGE: &[u8] = b"age";
+        const HASH: usize = (AGE[0] as usize * 31 + AGE[1] as usize) * 31 + AGE[2] as usize;
+        let (r, upstream) = (self.raw(), self.fields().upstream);
+        // SAFETY: the upstream, its settings and its lines are alive; nginx only reads the table and
+        // the name; and the new line is filled at once.
+        unsafe {
+            let Some(date) = upstream.as_ref().and_then(|it| it.headers_in.date.as_ref()) else {
+                return Ok(());
+            };
+            let (hidden, name) = (&raw mut (*(*upstream).conf).hide_headers_hash, AGE.as_ptr());
+            if date.hash != 0
+                && date.value.len != 0
+                && (*r).headers_out.date.is_null()
+                && ngx_hash_find(hidden, HASH, name.cast_mut(), AGE.len()).is_null()
+            {
+                let line =
+                    ngx_list_push(&raw mut (*r).headers_out.headers).cast::<ngx_table_elt_t>();
+                *line.as_mut().ok_or(Failed)? = *date;
+                (*r).headers_out.date = line;
+            }
+        }
+        Ok(())
+    }
+
+    /// The client's `If-Modified-Since`, unless `if_modified_since off` applies, and whether it
+    /// has `If-None-Match` too.
+    #[inline]
+    pub fn if_modified_since(&self) -> Option<(&[u8], bool)> {
+        let lines = &self.fields().headers_in;
+        // SAFETY: the line lives with the request.
+        let date = unsafe { headers::value(lines.if_modified_since) }?;
+        let is_on = self.core_location().if_modified_since != NGX_HTTP_IMS_OFF as ngx_uint_t;
+        is_on.then_some((date, !lines.if_none_match.is_null()))
+    }
+
+    /// Runs the header filters with the outcome of `If-Modified-Since` settled.
+    pub fn with_condition<T>(&self, condition: Condition, send: impl FnOnce() -> T) -> Result<T> {
+        // SAFETY: this only computes an address inside a live request.
+        let lines = unsafe { &raw mut (*self.raw()).headers_in };
+        let any = self.pool().zeroed::<ngx_table_elt_t>()?;
+        // SAFETY: the new line is in the pool, and only these two shortcuts change.
+        let before = unsafe {
+            let before = ((*lines).if_modified_since, (*lines).if_none_match);
+            (*lines).if_modified_since = null_mut();
+            if condition == Condition::NotModified {
+                ((*any).value, (*lines).if_none_match) = (string(b"*"), any);
+            }
+            before
+        };
+        let sent = send();
+        // SAFETY: the request outlives its header filters.
+        unsafe { ((*lines).if_modified_since, (*lines).if_none_match) = before };
+        Ok(sent)
+    }
+
+    /// Lets nginx cut ranges from the response, as it does where the origin sends `Accept-Ranges`.
+    /// It can cut only one from a body that is still arriving.
+    pub fn allow_ranges(&self, is_arriving: bool) {
+        // SAFETY: plain fields of a live request.
+        unsafe {
+            if bits::request::allow_ranges(self.raw()) == 0 {
+                bits::request::set_allow_ranges(self.raw(), 1);
+                bits::request::set_single_range(self.raw(), is_arriving.into());
+            }
+        }
+    }
+}
+
+impl Response<'_> {
+    /// Replaces the response's `Date`.
+    pub fn set_date(&self, value: &[u8]) -> Result {
+        // SAFETY: the upstream and its lines are in the request's pool.
+        unsafe {
+            match (*self.upstream).headers_in.date.as_mut().filter(|line| line.hash != 0) {
+                Some(line) => line.value = string(self.request.pool().copy(value)?),
+                None => (*self.upstream).headers_in.date = self.push_line(b"Date", value)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Announces the length of a cached body that the origin sent without one.
+    pub fn announce_length(&self) {
+        if let Some(length) = self.body_length().filter(|_| self.header().content_length_n == -1) {
+            // SAFETY: a plain field of the upstream.
+            unsafe { (*self.upstream).headers_in.content_length_n = length as off_t };
+        }
+    }
+}

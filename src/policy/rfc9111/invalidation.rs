@@ -1,0 +1,196 @@
+//! What a successful unsafe request invalidates (RFC 9111 4.4, RFC 9875), and the table in which
+//! hits look for it.
+//!
+//! Anybody can send a POST, so the table has a fixed size and no record ever stands in for
+//! another. A new record replaces the oldest of its kind in its bucket. Those of URLs that were not
+//! cached are a kind of their own, so a flood of them displaces none that matters.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::header::{Header, is_among};
+use crate::policy::purge::tags::{self, TagSyntax};
+
+/// The most groups that one response invalidates.
+pub const MAX_GROUPS: usize = 128;
+
+pub fn is_unsafe(method: &[u8]) -> bool {
+    // The methods that IANA registers as safe. Case counts.
+    !matches!(
+        method,
+        b"GET"
+            | b"HEAD"
+            | b"OPTIONS"
+            | b"TRACE"
+            | b"QUERY"
+            | b"PROPFIND"
+            | b"REPORT"
+            | b"SEARCH"
+            | b"PRI"
+    )
+}
+
+/// The URL of a request.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub is_secure: bool,
+    /// The host, with any port.
+    pub authority: &'a [u8],
+    pub path_and_query: &'a [u8],
+}
+
+impl Target<'_> {
+    /// The path and query of the target, and of the response's `Location` and `Content-Location`
+    /// where they are of the same origin.
+    pub fn invalidated(self, response: &Header) -> Vec<Vec<u8>> {
+        let mut paths = vec![self.path_and_query.to_vec()];
+        for name in ["Location", "Content-Location"] {
+            let path = response.first(name).and_then(|reference| self.resolve(reference));
+            paths.extend(path.filter(|path| !paths.contains(path)));
+        }
+        paths
+    }
+
+    fn resolve(self, reference: &[u8]) -> Option<Vec<u8>> {
+        let reference = up_to(reference, b"#");
+        let (scheme, port) = if self.is_secure { ("https", ":443") } else { ("http", ":80") };
+        let first_segment = up_to(reference, b"/?");
+        let rest = match first_segment.iter().position(|&byte| byte == b':') {
+            Some(colon) if is_among(&reference[..colon], &[scheme]) => &reference[colon + 1..],
+            Some(_) => return None,
+            None => reference,
+        };
+        let path = up_to(self.path_and_query, b"?");
+        match rest {
+            [] => None,
+            [b'/', b'/', rest @ ..] => {
+                let (authority, path) = rest.split_at(up_to(rest, b"/?").len());
+                let [theirs, ours] = [authority, self.authority]
+                    .map(|it| it.strip_suffix(port.as_bytes()).unwrap_or(it));
+                let root: &[u8] = if path.starts_with(b"/") { b"" } else { b"/" };
+                theirs.eq_ignore_ascii_case(ours).then(|| [root, path].concat())
+            }
+            [b'/', ..] => Some(rest.to_vec()),
+            [b'?', ..] => Some([path, rest].concat()),
+            _ => Some([&path[..=memchr::memrchr(b'/', path)?], rest].concat()),
+        }
+    }
+}
+
+fn up_to<'a>(text: &'a [u8], ends: &[u8]) -> &'a [u8] {
+    text.split(|byte| ends.contains(byte)).next().unwrap_or_default()
+}
+
+/// The groups that `Cache-Group-Invalidation` lists.
+pub fn invalidated_groups(response: &Header) -> Vec<Vec<u8>> {
+    let (mut groups, value) = (Vec::new(), response.combined("Cache-Group-Invalidation"));
+    let is_valid = tags::each(TagSyntax::CacheGroups, &value, |group| groups.push(group.to_vec()));
+    groups.truncate(if is_valid { MAX_GROUPS } else { 0 });
+    groups
+}
+
+/// A bucket is a cache line of records. A record is a word: its time above 16 bits of the hash.
+const WAYS: usize = 8;
+const URL_BUCKETS: usize = 1 << 13;
+const GROUP_BUCKETS: usize = 1 << 11;
+/// The microseconds in a unit of a record's time, which 48 bits hold until the year 2112.
+const TICK: u64 = 16;
+
+/// One half of the table. The first line of the table holds the newest time of each half.
+#[derive(Clone, Copy)]
+struct Records<'a> {
+    newest: &'a AtomicU64,
+    words: &'a [AtomicU64],
+}
+
+#[derive(Clone, Copy)]
+pub struct Invalidations<'a>(pub &'a [AtomicU64; Invalidations::WORDS]);
+
+impl<'a> Invalidations<'a> {
+    pub const WORDS: usize = (1 + URL_BUCKETS + GROUP_BUCKETS) * WAYS;
+
+    #[inline]
+    fn urls(self) -> Records<'a> {
+        Records { newest: &self.0[0], words: &self.0[WAYS..][..URL_BUCKETS * WAYS] }
+    }
+
+    #[inline]
+    fn groups(self) -> Records<'a> {
+        Records { newest: &self.0[1], words: &self.0[(1 + URL_BUCKETS) * WAYS..] }
+    }
+
+    /// The time in microseconds for a fetch or a record that begins now. It is later than every
+    /// record, even after the clock has been set back.
+    pub fn now(self, clock_micros: u64) -> u64 {
+        let newest = self.urls().newest.load(SeqCst).max(self.groups().newest.load(SeqCst));
+        clock_micros.max((newest + 1) * TICK)
+    }
+
+    pub fn add_url(self, host: &[u8], path_and_query: &[u8], was_cached: bool, clock_micros: u64) {
+        let ways = if was_cached { 0..5 } else { 5..WAYS };
+        self.urls().add(hash(host, path_and_query), ways, self.now(clock_micros));
+    }
+
+    pub fn add_group(self, host: &[u8], group: &[u8], clock_micros: u64) {
+        self.groups().add(hash(host, group), 0..WAYS, self.now(clock_micros));
+    }
+
+    /// Whether a response whose fetch began at `fetched_micros` has been invalidated.
+    /// `cache_groups` are its lines of that name.
+    #[inline]
+    pub fn covers<'h>(
+        self,
+        (host, path_and_query): (&[u8], &[u8]),
+        cache_groups: impl Iterator<Item = &'h [u8]>,
+        fetched_micros: u64,
+    ) -> bool {
+        let (urls, groups, since) = (self.urls(), self.groups(), (fetched_micros / TICK).max(1));
+        let mut is_covered = urls.has_any(since) && urls.has(hash(host, path_and_query), since);
+        if groups.has_any(since) {
+            for line in cache_groups {
+                let check = |group: &[u8]| is_covered |= groups.has(hash(host, group), since);
+                tags::each(TagSyntax::CacheGroups, line, check);
+            }
+        }
+        is_covered
+    }
+}
+
+fn hash(host: &[u8], name: &[u8]) -> u64 {
+    xxh3_64_with_seed(name, xxh3_64(host))
+}
+
+impl<'a> Records<'a> {
+    #[inline]
+    fn bucket(self, hash: u64) -> &'a [AtomicU64] {
+        &self.words[(hash >> 16) as usize % (self.words.len() / WAYS) * WAYS..][..WAYS]
+    }
+
+    #[inline]
+    fn has_any(self, since: u64) -> bool {
+        self.newest.load(SeqCst) >= since
+    }
+
+    #[inline]
+    fn has(self, hash: u64, since: u64) -> bool {
+        let mut records = self.bucket(hash).iter().map(|word| word.load(SeqCst));
+        records.any(|record| record as u16 == hash as u16 && record >> 16 >= since)
+    }
+
+    fn add(self, hash: u64, ways: Range<usize>, micros: u64) {
+        let (time, words) = (micros / TICK, &self.bucket(hash)[ways]);
+        let new = time << 16 | u64::from(hash as u16);
+        // A try fails only when another worker's has succeeded.
+        while let Some((word, old)) = (words.iter().map(|word| (word, word.load(SeqCst))))
+            .min_by_key(|&(_, record)| (record as u16 != hash as u16, record))
+        {
+            let record = if old as u16 == hash as u16 { old.max(new) } else { new };
+            if word.compare_exchange(old, record, SeqCst, SeqCst).is_ok() {
+                break;
+            }
+        }
+        self.newest.fetch_max(time, SeqCst);
+    }
+}

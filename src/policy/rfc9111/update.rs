@@ -1,0 +1,63 @@
+//! How a 304 updates the stored response's header (RFC 9111 3.2 and 4.3.4).
+
+use super::header::{Header, Line, is_among};
+
+/// These describe the stored bytes or select them, or are orders to nginx, so a 304 cannot change them.
+const FIXED: [&str; 12] = [
+    "Content-Length",
+    "Content-Range",
+    "Content-Encoding",
+    "Content-Type",
+    "ETag",
+    "Last-Modified",
+    "Vary",
+    "Status",
+    "X-Accel-Redirect",
+    "X-Accel-Limit-Rate",
+    "X-Accel-Buffering",
+    "X-Accel-Charset",
+];
+
+/// These are about one message, so the stored ones lapse even if the 304 has none.
+const OF_MESSAGE: [&str; 2] = ["Age", "Date"];
+
+/// The lines of a 304 that take the place of stored ones.
+pub struct Update<'a>(pub Header<'a>);
+
+impl<'a> Update<'a> {
+    /// `None` if the 304 is about another response than the stored one, or selects it differently.
+    pub fn new(stored: &Header, not_modified: &Header<'a>) -> Option<Self> {
+        // Compression on the way weakens a tag, and the 304 that follows has the strong one.
+        let tags = [stored, not_modified]
+            .map(|header| header.first("ETag").map(|tag| tag.strip_prefix(b"W/").unwrap_or(tag)));
+        let is_known = |name| stored.members("Vary").any(|it| it.eq_ignore_ascii_case(name));
+        if matches!(tags, [Some(old), Some(new)] if old != new)
+            || !not_modified.members("Vary").all(is_known)
+        {
+            return None;
+        }
+        let is_new = |line: &Line| {
+            !is_among(line.0, &FIXED)
+                && !not_modified.is_hop_by_hop(line.0)
+                // nginx adds an empty line for each of these that is missing.
+                && !(line.1.is_empty() && is_among(line.0, &["Date", "Server"]))
+        };
+        Some(Self(not_modified.0.iter().copied().filter(is_new).collect()))
+    }
+
+    /// Whether the stored lines with this name give way.
+    pub fn replaces(&self, name: &[u8]) -> bool {
+        is_among(name, &OF_MESSAGE) || self.0.first(name).is_some()
+    }
+
+    pub fn apply(&self, stored: &Header<'a>) -> Header<'a> {
+        let kept = stored.0.iter().filter(|line| !self.replaces(line.0));
+        kept.chain(&self.0.0).copied().collect()
+    }
+
+    /// Whether more changes than the response's age.
+    pub fn changes(&self, stored: &Header) -> bool {
+        let mut names = self.0.0.iter().map(|line| line.0);
+        names.any(|name| !is_among(name, &OF_MESSAGE) && !self.0.all(name).eq(stored.all(name)))
+    }
+}
