@@ -17,7 +17,21 @@ use crate::nginx::{Failed, Log, Request, Result, Status, Text, debug};
 use crate::policy::purge::cache_key::host_follows_path;
 use crate::policy::purge::model::{Purge, Subject};
 use crate::policy::purge::plan::{Arrival, Plan};
-use crate::policy::purge::request::{Hosts, parse};
+use crate::policy::purge::request::{Hosts, Malformed, PurgeRequest, parse};
+
+/// Whether this module answers a request as a purge.
+#[inline]
+pub fn is_purge(request: &Request) -> bool {
+    let settings = request.location::<PurgeModule>();
+    settings.is_purge(request.method())
+        && request.is_main()
+        && (settings.revision().is_some() || fanout::is_in_location(request))
+}
+
+pub(super) fn parse_request(request: &Request) -> std::result::Result<PurgeRequest, Malformed> {
+    let all_hosts = request.location::<PurgeModule>().purges_all_hosts();
+    parse(request.method(), request.unparsed_uri(), request.headers_in().iter(), all_hosts)
+}
 
 /// The precontent handler, which takes a purge away from the location's own content handler.
 pub struct MethodCheck;
@@ -25,11 +39,7 @@ pub struct MethodCheck;
 impl Handler for MethodCheck {
     #[inline]
     fn handle(request: &Request) -> Result<Status> {
-        let settings = request.location::<PurgeModule>();
-        if settings.is_purge(request.method())
-            && request.is_main()
-            && (settings.revision().is_some() || fanout::is_in_location(request))
-        {
+        if is_purge(request) {
             request.divert::<PendingPurge>();
         }
         Ok(Status::NGX_DECLINED)
@@ -81,12 +91,10 @@ impl Handler for PendingPurge {
 /// What is to be done for a request, or what is wrong with it.
 fn read(request: &Request) -> Result<std::result::Result<(Plan, Option<Prepared>), String>> {
     let (settings, main) = (request.location::<PurgeModule>(), request.main::<PurgeModule>());
-    let (method, target) = (request.method(), request.unparsed_uri());
-    let asked =
-        match parse(method, target, request.headers_in().iter(), settings.purges_all_hosts()) {
-            Ok(asked) => asked,
-            Err(malformed) => return Ok(Err(malformed.to_string())),
-        };
+    let asked = match parse_request(request) {
+        Ok(asked) => asked,
+        Err(malformed) => return Ok(Err(malformed.to_string())),
+    };
     let handlers = main.handlers.ok_or(Failed)?;
 
     let plan = if let Some(revision) = settings.revision() {

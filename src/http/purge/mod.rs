@@ -36,7 +36,7 @@ use crate::nginx::cache::lookup;
 use crate::nginx::http::filter::HeaderFilter;
 use crate::nginx::upstream::CacheSettings;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature};
-use crate::policy::purge::cache_key::KeyShape;
+use crate::policy::purge::cache_key::{KeyShape, variables};
 
 pub struct PurgeModule;
 
@@ -122,7 +122,11 @@ fn cached_location(
     cache: CacheSettings,
 ) -> ConfResult<Option<&'static CachedLocation>> {
     let (block, revision) = (conf.location_block(), settings.revision());
-    let shape = cache.key.map(|key| KeyShape::of(key, cache.zone));
+    // This variable of `cache_director` holds the host and the URL as it was sent.
+    let is_whole_url =
+        |key| variables(key).any(|it| it == b"cache_url") && !conf.has_user_variable("cache_url");
+    let key = cache.key.map(|key| if is_whole_url(key) { b"$host$request_uri" } else { key });
+    let shape = key.map(|key| KeyShape::of(key, cache.zone));
     let mut warnings = std::mem::take(&mut conf.main::<PurgeModule>().warnings);
     warnings.check(conf, block, cache, shape.as_ref(), revision);
     conf.main::<PurgeModule>().warnings = warnings;

@@ -5,6 +5,8 @@ use serde::Serialize;
 
 use super::PurgeModule;
 use super::counters::Count;
+pub use super::handler::is_purge;
+use super::handler::parse_request;
 use super::location::Names;
 use super::reply::{mode, seconds, text};
 use super::zone::RevisionZone;
@@ -15,6 +17,7 @@ use crate::policy::lookup::PurgeSeq;
 use crate::policy::purge::check::{Match, PurgeState};
 use crate::policy::purge::gradual::GradualPurge;
 use crate::policy::purge::key::PurgeKey;
+use crate::policy::purge::plan::normal;
 use crate::policy::status::head::Head;
 
 #[derive(Serialize)]
@@ -86,6 +89,12 @@ pub struct Applying {
     /// When it falls or fell due for this key, in seconds since 1970; 0 where that is not known.
     pub moment: f64,
     pub due: bool,
+}
+
+/// What a purge request asks for, as users' text; `None` if it is malformed.
+pub fn describe(request: &Request) -> Option<String> {
+    let asked = parse_request(request).ok()?;
+    Some(text(&asked.purge(request.host_or_server_name(), normal(&asked.subject)).describe()))
 }
 
 pub fn report(request: &Request) -> Vec<ZoneReport> {

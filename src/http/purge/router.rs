@@ -20,6 +20,9 @@ const MAX_SERVERS: usize = 16;
 /// A host that no configuration serves (RFC 2606).
 const OTHER_HOST: &[u8] = b"other.invalid";
 
+/// An entry's `Naming::scope` and `Naming::narrow_scope`.
+type Scopes = (Vec<u8>, Option<Vec<u8>>);
+
 pub struct ConfigRouter<'r> {
     request: &'r Request,
     zone: &'static RevisionZone,
@@ -76,16 +79,27 @@ impl<'r> ConfigRouter<'r> {
     }
 
     /// A dry run that is put straight into a location, whatever its URL.
-    fn enter(&self, location: &CachedLocation, host: &[u8], target: &[u8]) -> Option<DryRun<'r>> {
-        // The server block may answer one of the schemes with a redirect.
-        [true, false].into_iter().find_map(|is_secure| {
-            let mut run = self.start(location.block.server(), is_secure, host, target)?;
-            (run.enter(location.block, self.handlers) == Destination::Upstream).then_some(run)
-        })
+    fn enter(
+        &self,
+        location: &CachedLocation,
+        is_secure: bool,
+        host: &[u8],
+        target: &[u8],
+    ) -> Option<DryRun<'r>> {
+        let mut run = self.start(location.block.server(), is_secure, host, target)?;
+        (run.enter(location.block, self.handlers) == Destination::Upstream).then_some(run)
     }
 
-    /// The wide scope of the entry that a dry run has come to, and the narrow one if it has one.
-    fn scopes(run: &DryRun, naming: &Naming) -> Option<(Vec<u8>, Option<Vec<u8>>)> {
+    /// The scopes of a location's entries, for each scheme that its server block does not redirect.
+    fn scopes_in(&self, location: &CachedLocation, host: &[u8]) -> impl Iterator<Item = Scopes> {
+        let scopes = |is_secure| {
+            Self::scopes(&self.enter(location, is_secure, host, b"/")?, &location.naming)
+        };
+        [false, true].map(scopes).into_iter().flatten()
+    }
+
+    /// The scopes of the entry that a dry run has come to.
+    fn scopes(run: &DryRun, naming: &Naming) -> Option<Scopes> {
         if let Naming::Upstream { .. } = naming {
             run.make_key().ok()?;
         }
@@ -94,12 +108,7 @@ impl<'r> ConfigRouter<'r> {
         Some((scope, narrow))
     }
 
-    fn choose_scope(
-        &self,
-        location: &CachedLocation,
-        host: &[u8],
-        scopes: (Vec<u8>, Option<Vec<u8>>),
-    ) -> Vec<u8> {
+    fn choose_scope(&self, location: &CachedLocation, host: &[u8], scopes: Scopes) -> Vec<u8> {
         scopes.1.filter(|_| self.stands_for_host(location, host)).unwrap_or(scopes.0)
     }
 
@@ -109,9 +118,7 @@ impl<'r> ConfigRouter<'r> {
         if let Some(known) = self.narrow.borrow().iter().find(|it| ptr::eq(it.0, location)) {
             return known.1;
         }
-        let scopes = |location: &CachedLocation, host| {
-            Self::scopes(&self.enter(location, host, b"/")?, &location.naming)
-        };
+        let scopes = |location: &CachedLocation, host| self.scopes_in(location, host).next();
         let is_opaque =
             |it: &&CachedLocation| matches!(it.naming, Naming::Key { maybe_host: Some(_), .. });
         let elsewhere =
@@ -148,7 +155,7 @@ impl<'r> ConfigRouter<'r> {
                 let named = self.locations_of(server).filter(|location| location.block.is_named());
                 named
                     .filter_map(|location| {
-                        self.entry_of(self.enter(location, host, &target)?, host)
+                        self.entry_of(self.enter(location, is_secure, host, &target)?, host)
                     })
                     .collect()
             }
@@ -180,16 +187,19 @@ impl Router for ConfigRouter<'_> {
     }
 
     fn locations(&self, host: &[u8]) -> Vec<(LocationName<'_>, Vec<u8>)> {
-        let describe = |location: &'static CachedLocation| {
-            let scope = if location.naming.is_per_host() {
-                host.to_vec()
+        let mut found = Vec::new();
+        for location in self.servers(host).into_iter().flat_map(|server| self.locations_of(server))
+        {
+            let name = location.block.name();
+            if location.naming.is_per_host() {
+                found.push((name, host.to_vec()));
             } else {
-                let scopes = Self::scopes(&self.enter(location, host, b"/")?, &location.naming)?;
-                self.choose_scope(location, host, scopes)
-            };
-            Some((location.block.name(), scope))
-        };
-        let servers = self.servers(host).into_iter();
-        servers.flat_map(|server| self.locations_of(server)).filter_map(describe).collect()
+                let scopes = self.scopes_in(location, host);
+                found
+                    .extend(scopes.map(|scopes| (name, self.choose_scope(location, host, scopes))));
+            }
+        }
+        found.dedup();
+        found
     }
 }

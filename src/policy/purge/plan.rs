@@ -268,11 +268,17 @@ pub fn sample_prefix(
             let common = |other: &[u8]| path.iter().zip(other).take_while(|(a, b)| a == b).count();
             let others = seconds.get_or_insert_with(|| map(&second)).iter();
             let others = others.filter(|(other, _)| *other == host);
-            let subject = match others.max_by_key(|(_, other)| common(other)) {
-                Some((_, other)) if *other != path => Subject::prefix(&path[..common(other)]),
-                _ => Subject::Url(path),
-            };
-            found.push((host, subject));
+            match others.max_by_key(|(_, other)| common(other)) {
+                Some((_, other)) if *other != path => {
+                    found.push((host, Subject::prefix(&path[..common(other)])));
+                }
+                // Every path leads to one place, but a query may go with it.
+                _ => {
+                    let separator: &[u8] = if path.contains(&b'?') { b"&" } else { b"?" };
+                    found.push((host.clone(), Subject::Prefix([&path, separator].concat())));
+                    found.push((host, Subject::Url(path)));
+                }
+            }
         }
     }
     found

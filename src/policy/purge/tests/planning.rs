@@ -114,6 +114,8 @@ fn a_front_controller_does_not_make_one_page_stand_for_all() {
     let site = Site { scope: "a", rewrite: |_| "/index.php".into(), is_keyed_as_sent: true };
     assert_eq!(site.plan("/post/", &[]), "[a/index.php], a/post/");
     assert_eq!(site.plan("/post/*", &[]), "a/post/*");
+    let site = Site { is_keyed_as_sent: false, ..site };
+    assert_eq!(site.plan("/post/*", &[]), "a/post/*, a/index.php?*, a/index.php");
 }
 
 #[test]
