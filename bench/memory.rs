@@ -11,14 +11,18 @@ fn show(name: &str, HitRatios { store, lru }: HitRatios) {
 
 fn main() {
     // These objects come to about ten times the zone.
-    let load = Load { objects: 44_000, exponent: 0.9, lengths: (1 << 10, 64 << 10), scan: 0, seed: 1 };
+    let load =
+        Load { objects: 44_000, exponent: 0.9, lengths: (1 << 10, 64 << 10), scan: 0, seed: 1 };
     println!("\n{:<54}{:>9}{:>9}", "Hit ratios of 64 MiB, simulated", "zone", "LRU");
     for (name, load) in [
         ("Zipf 0.9", load),
         ("Zipf 0.7", Load { exponent: 0.7, ..load }),
         ("Zipf 1.1", Load { exponent: 1.1, ..load }),
         ("Zipf 0.9, with scans as 30% of requests", Load { scan: 3000, ..load }),
-        ("Zipf 0.9, of 1 KiB to 1 MiB", Load { objects: 4400, lengths: (1 << 10, 1 << 20), ..load }),
+        (
+            "Zipf 0.9, of 1 KiB to 1 MiB",
+            Load { objects: 4400, lengths: (1 << 10, 1 << 20), ..load },
+        ),
     ] {
         show(name, Comparison::new(ZONE).run(load.requests(REQUESTS)));
     }

@@ -58,7 +58,7 @@ impl RevisionValue {
             return *value;
         }
         let ledger = conf.zone.ledger();
-        let (seq, mut buffer) = (ledger.seq(), itoa::Buffer::new());
+        let (seq, mut buffer) = (ledger.fetch_seq(), itoa::Buffer::new());
         let text = buffer.format(ledger.revision(keys, clock::unix_millis())).as_bytes();
         let mut digits = [0; 20];
         digits[..text.len()].copy_from_slice(text);
@@ -69,7 +69,7 @@ impl RevisionValue {
 impl PurgeCheck for CachedLocation {
     fn fetch_seqs(&self, request: &Request) -> FetchSeqs {
         let zone = self.revision.zone;
-        let began = zone.ledger().seq();
+        let began = zone.ledger().fetch_seq();
         // A subrequest may have its parent's revision through a variable that nginx has cached.
         let values = [request, request.main_request()].map(Request::state::<PurgeModule>);
         let values = values.into_iter().flatten().filter(|it| std::ptr::eq(it.conf.zone, zone));

@@ -56,10 +56,12 @@ pub fn invalidate(request: &Request, what: Invalidated) {
     let host = request.host_or_server_name();
     let at =
         Arrival { host, key: &[host, b"/"].concat(), has_custom_key: false, has_upstream: true };
-    let Ok(plan) = Plan::new(&asked, &at, &ConfigRouter::new(request, zone, handlers, false))
+    let Ok(mut plan) = Plan::new(&asked, &at, &ConfigRouter::new(request, zone, handlers, false))
     else {
         return;
     };
+    // The GET that follows a POST is often fetched before the commit, and is not stale.
+    plan.reserved_seq = Some(ledger.reserve_seq());
     debug!(request.log(), "invalidation of \"{}\" recorded", Text(&plan.shown.describe()));
     _ = journal.submit(
         Job::Accept { plan: plan.into(), publish: publisher.is_some() },

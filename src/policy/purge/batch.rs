@@ -24,6 +24,7 @@ impl Batch {
         let now = ledger.now(wall_micros / 1000);
         let mut batch =
             Self { entries: Vec::new(), checkpoint: ledger.checkpoint(), wall_micros, now };
+        batch.checkpoint.seq = ledger.fetch_seq();
         if batch.checkpoint.first_seq == 0 {
             batch.checkpoint.first_seq = batch.next_seq();
         }
@@ -37,13 +38,14 @@ impl Batch {
         self.checkpoint.seq
     }
 
-    fn add(&mut self, purge: Purge) -> u64 {
+    /// Returns a new sequence number, which is the purge's own unless it has a reserved one.
+    fn add(&mut self, purge: Purge, reserved_seq: Option<u64>) -> u64 {
         let seq = self.next_seq();
         self.checkpoint.revision = self.checkpoint.revision.max(purge.revision);
         if purge.schedule.is_gradual() {
             self.checkpoint.busy_until = self.checkpoint.busy_until.max(purge.schedule.end());
         }
-        self.entries.push(JournalEntry::Purge { seq, purge });
+        self.entries.push(JournalEntry::Purge { seq: reserved_seq.unwrap_or(seq), purge });
         seq
     }
 
@@ -69,7 +71,7 @@ impl Batch {
         (plan.shown.revision, plan.shown.schedule.start) = (revision, self.now);
         for purge in &mut plan.purges {
             (purge.revision, purge.schedule.start) = (revision, self.now);
-            let seq = self.add(purge.clone());
+            let seq = self.add(purge.clone(), plan.reserved_seq);
             if publish {
                 self.entries.push(JournalEntry::Outgoing { seq, purge: purge.clone() });
             }
@@ -82,13 +84,13 @@ impl Batch {
         if purge.schedule.start > self.now + MAX_SKEW {
             purge.schedule.start = self.now;
         }
-        self.add(purge);
+        self.add(purge, None);
     }
 
     /// Purges everything, to stand in for purges that were lost. The revision is at least this one.
     pub fn invalidate(&mut self, revision: u64) {
         let revision = revision.max(self.checkpoint.revision + 1);
-        self.add(Purge { revision, ..Purge::everything() });
+        self.add(Purge { revision, ..Purge::everything() }, None);
     }
 
     pub fn position(&self) -> StreamId {

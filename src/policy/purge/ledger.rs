@@ -33,6 +33,8 @@ pub(super) fn is_seq(entry_seq: u64) -> bool {
 #[derive(Clone, Copy)]
 pub(super) enum Field {
     Seq,
+    /// The newest sequence number that `reserve_seq` has given out.
+    ReservedSeq,
     /// The sequence number at which the state file was created.
     FirstSeq,
     /// While the node catches up with its cluster after a start, the sequence number at that start.
@@ -112,10 +114,25 @@ impl<'a> Ledger<'a> {
         &self.head[Field::Newest as usize + kind.index()]
     }
 
-    /// The newest sequence number, which a cache entry gets if its fetch begins now.
+    /// The newest sequence number that has been committed.
     #[inline]
     pub fn seq(&self) -> u64 {
         self.get(Field::Seq)
+    }
+
+    /// The sequence number that a cache entry gets if its fetch begins now.
+    #[inline]
+    pub fn fetch_seq(&self) -> u64 {
+        self.seq().max(self.get(Field::ReservedSeq))
+    }
+
+    /// Returns a number above that of every fetch so far, and not above that of any later one, for a
+    /// purge that will be recorded a little later. Any worker may call it.
+    pub fn reserve_seq(&self) -> u64 {
+        let next = self.fetch_seq() + 1;
+        let reserved = next + u64::from(!is_seq(next));
+        self.raise(Field::ReservedSeq, reserved);
+        reserved
     }
 
     /// The newest revision of any purge.

@@ -74,11 +74,19 @@ pub struct Plan {
     pub shown: Purge,
     /// The URL or prefix that is meant, if the request's own is only the address of a purge location.
     pub meant: Option<Subject>,
+    /// From `Ledger::reserve_seq`, if the purges are to spare what is fetched before their commit.
+    pub reserved_seq: Option<u64>,
 }
 
 impl From<Purge> for Plan {
     fn from(purge: Purge) -> Self {
-        Self { purges: vec![purge.clone()], for_old_nodes: None, shown: purge, meant: None }
+        Self {
+            purges: vec![purge.clone()],
+            for_old_nodes: None,
+            shown: purge,
+            meant: None,
+            reserved_seq: None,
+        }
     }
 }
 

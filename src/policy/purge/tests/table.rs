@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::*;
+use crate::policy::purge::plan::Plan;
 
 #[test]
 fn a_megabyte_holds_what_the_manual_says() {
@@ -84,6 +85,22 @@ fn a_gradual_purge_goes_on_while_the_wall_clock_is_behind() {
     assert_eq!(ledger.now(behind), START + 4500);
     pass(50, 100);
     assert!(slow.schedule.is_complete(ledger.now(behind)));
+}
+
+#[test]
+fn a_reserved_purge_spares_later_fetches_and_the_next_purge_does_not() {
+    let file = File::default();
+    let node = Node::small(&file);
+    let before = node.ledger().fetch_seq();
+    let mut plan = Plan { reserved_seq: Some(node.ledger().reserve_seq()), ..url("/a").into() };
+    let after = node.ledger().fetch_seq();
+    node.commit(START, |batch| batch.accept_plan(&mut plan, false)).unwrap();
+    for node in [&node, &Node::small(&file)] {
+        assert!(node.is_purged("/a", before) && !node.is_purged("/a", after));
+    }
+    let latest = (0..9).map(|_| node.ledger().reserve_seq()).last().unwrap();
+    node.purge(url("/a"), START).unwrap();
+    assert!(node.is_purged("/a", latest));
 }
 
 #[test]
