@@ -156,10 +156,7 @@ impl Lookup {
                 if hooks.wants_entry(request) { hooks.on_open(request, entry) } else { continue };
             let outcome = match opening {
                 Ok(Opening::Proceed | Opening::Stop(Verdict::Proceed)) => continue,
-                Ok(Opening::Wait) => {
-                    self.current.waiting.set(Some(index));
-                    return request.notice_client_leaving();
-                }
+                Ok(Opening::Wait) => return self.current.waiting.set(Some(index)),
                 Ok(Opening::Serve(offer)) => {
                     self.current.served_by.set(Some(hooks));
                     self.serve(request, entry, offer)
@@ -340,7 +337,6 @@ impl Source for Waker {
         if let Some(lookup) = request.state::<Lookups>()
             && let Some(index) = lookup.current.waiting.take()
         {
-            request.ignore_client_input();
             lookup.run_openers(request, index);
         }
         Ok(Progress::NotOurs)

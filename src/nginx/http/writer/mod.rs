@@ -194,21 +194,6 @@ impl Request {
         unsafe { bits::request::buffered(self.raw()) & WRITER_BUFFERED != 0 }
     }
 
-    /// Has nginx end a client's request that is waiting, if the client closes its connection.
-    pub(in crate::nginx) fn notice_client_leaving(&self) {
-        // SAFETY: a plain field of a live request. An unread body would look like a pipelined request.
-        unsafe {
-            if self.is_main() && bits::request::reading_body(self.raw()) == 0 {
-                (*self.raw()).read_event_handler = Some(ngx_http_test_reading);
-            }
-        }
-    }
-
-    pub(in crate::nginx) fn ignore_client_input(&self) {
-        // SAFETY: a plain field of a live request.
-        unsafe { (*self.raw()).read_event_handler = Some(ngx_http_block_reading) };
-    }
-
     /// Whether the connection has failed or the client has gone.
     pub fn is_abandoned(&self) -> bool {
         // SAFETY: the connection outlives the request.
