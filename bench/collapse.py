@@ -75,6 +75,13 @@ class Client:
     length: int = 0
     first_byte: float = 0.0
     last_byte: float = 0.0
+    # When each read of the body ended, and the length by then.
+    reads: list[tuple[float, int]] = field(default_factory=list)
+
+    def lag_behind(self, leader: "Client") -> float:
+        """The most by which a byte came later than the leader's, of those that came after this client."""
+        later = [(when, length) for when, length in leader.reads if when > self.began + self.first_byte]
+        return max((next(at for at, has in self.reads if has >= length) - when for when, length in later), default=0.0)
 
 
 def receive(connection: socket.socket, client: Client, scratch: bytearray) -> bool:
@@ -87,6 +94,7 @@ def receive(connection: socket.socket, client: Client, scratch: bytearray) -> bo
         count, client.head = len(data), client.head + data
         client.length = len(client.head.partition(b"\r\n\r\n")[2])
     client.last_byte = time.monotonic() - client.began
+    client.reads.append((client.began + client.last_byte, client.length))
     if client.length and not client.first_byte:
         client.first_byte = client.last_byte
     return count > 0
@@ -135,18 +143,17 @@ def nginx(origin: int, directive: str) -> Iterator[peers.Peer]:
 
 
 def twenty_clients(server: peers.Peer, name: str) -> None:
-    def first_byte(kind: str) -> float:
-        clients = crowd(server.port, f"/{kind}/{name}", 20, lead=0.2)
-        return statistics.median(client.first_byte for client in clients[1:])
-
-    long, live = first_byte("long"), first_byte("live")
+    streams = [crowd(server.port, f"/{kind}/{name}", 20, lead=0.2) for kind in ("long", "live")]
+    long, live = (statistics.median(client.first_byte for client in clients[1:]) for clients in streams)
+    lag = max(client.lag_behind(streams[0][0]) for client in streams[0][1:])
     for kind in ("expired", "private"):
         crowd(server.port, f"/{kind}/{name}", 1)
     time.sleep(3.5)
     crowd(server.port, f"/expired/{name}", 20)
     slowest = max(client.last_byte for client in crowd(server.port, f"/private/{name}", 20))
     print(
-        f"  8 MiB in 8 s: {fetches[f'/long/{name}']} fetches, first byte after {long:.3f} s; "
+        f"  8 MiB in 8 s: {fetches[f'/long/{name}']} fetches, first byte after {long:.3f} s, "
+        f"further ones at most {lag:.3f} s behind the first client; "
         f"live: first byte after {live:.3f} s; expired: {fetches[f'/expired/{name}'] - 1} fetches; "
         f"uncacheable: slowest {slowest:.2f} s"
     )
