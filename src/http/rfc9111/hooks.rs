@@ -34,6 +34,11 @@ impl CacheHooks for Rules {
         request.cache_entry().map_or(Verdict::Proceed, |entry| or_abort(self.miss(request, entry)))
     }
 
+    fn on_request_built(&self, request: &Request) -> Verdict {
+        request.state::<Rfc9111>().inspect(|ctx| ctx.stale_override.lift(request));
+        Verdict::Proceed
+    }
+
     fn on_response(&self, request: &Request, response: &Response) -> Verdict {
         match request.cache_entry() {
             Some(entry) if response.is_cached() => or_abort(self.cached(request, response, entry)),
@@ -74,7 +79,7 @@ impl Rules {
         ctx.stale_override.lift(request);
         let mut verdict = ctx.selectors.after_miss(request, entry);
         if verdict.is_proceed() && request.cache_status() == Some(CacheStatus::Expired) {
-            verdict = self.expired(request, entry, ctx);
+            verdict = self.expired(request, entry, ctx)?;
         }
         if verdict.is_proceed() {
             let now = clock::precise_unix().as_micros() as u64;

@@ -10,6 +10,7 @@ use crate::nginx::cache::Entry;
 use crate::nginx::cache::file::Stored;
 use crate::nginx::core::clock;
 use crate::policy::rfc9111::header::Header;
+use crate::policy::rfc9111::refusals::Refusal;
 use crate::policy::rfc9111::storing::Exchange;
 use crate::policy::status::head::Head;
 
@@ -34,6 +35,11 @@ pub fn report(request: &Request) -> Option<Rfc9111Report> {
         invalidations: shared.total(Count::Invalidations),
         stale_forbidden: shared.total(Count::StaleForbidden),
     })
+}
+
+/// Why the rules kept this request's response out of the cache, if they did.
+pub fn refusal(request: &Request) -> Option<Refusal> {
+    request.state::<Rfc9111>()?.refusal.get()
 }
 
 /// What the rules have to say of a dry run's entry.

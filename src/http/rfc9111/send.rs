@@ -70,11 +70,15 @@ pub(super) fn remove_hop_by_hop(response: &Response) {
     }
 }
 
-/// nginx cuts ranges only from a body whose length has been announced.
 #[inline]
 pub(super) fn prepare_ranges(request: &Request, response: &Response) {
-    if request.range().is_some() && response.status() == 200 {
-        response.announce_length();
+    if request.range().is_some()
+        && request.is_main()
+        && request.is_get_or_head()
+        && response.status() == 200
+        && !response.redirects()
+    {
+        response.allow_ranges();
     }
 }
 
@@ -83,20 +87,17 @@ pub(super) fn prepare_ranges(request: &Request, response: &Response) {
 pub(super) fn filter(request: &Request, next: NextHeader) -> Status {
     if request.location::<Rfc9111>().settings().is_some()
         && request.is_main()
-        && let Some(entry) = request.cache_entry()
+        && request.cache_entry().is_some()
         && CacheOutcome::of(request).is_some()
     {
-        return send(request, entry, next).unwrap_or(Status::NGX_ERROR);
+        return send(request, next).unwrap_or(Status::NGX_ERROR);
     }
     next.call(request)
 }
 
 #[inline]
-fn send(request: &Request, entry: Entry, next: NextHeader) -> Result<Status> {
+fn send(request: &Request, next: NextHeader) -> Result<Status> {
     request.pass_date()?;
-    if request.range().is_some() && request.is_get_or_head() && request.is_from_cache() {
-        request.allow_ranges(entry.is_growing());
-    }
     match request.if_modified_since().filter(|_| request.is_get_or_head()) {
         Some((since, has_tags)) => {
             let is_same = !has_tags && is_unchanged_since(request, since);

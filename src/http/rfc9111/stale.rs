@@ -27,11 +27,11 @@ fn rules_of(request: &Request, entry: Entry, header: &Header) -> (StaleRules, u6
 
 impl Rules {
     /// The origin is about to be asked about an expired entry.
-    pub(super) fn expired(&self, request: &Request, entry: Entry, ctx: &Ctx) -> Verdict {
+    pub(super) fn expired(&self, request: &Request, entry: Entry, ctx: &Ctx) -> Result<Verdict> {
         let header = stored_header(entry);
         let lines = || header.0.iter().copied();
         if self.is_invalidated(request, lines(), send::times(entry, lines())) {
-            return Verdict::Refetch("an unsafe request has invalidated the expired entry");
+            return Ok(Verdict::Refetch("an unsafe request has invalidated the expired entry"));
         }
         let (rules, stale_for) = rules_of(request, entry, &header);
         if stale_for <= rules.while_revalidating
@@ -39,10 +39,14 @@ impl Rules {
             && request.background_update_of().is_none()
         {
             ctx.stale_use.set(Some(StaleUse::WhileUpdating));
-            return Verdict::Retry("stale-while-revalidate allows an update in the background");
+            return Ok(Verdict::Retry("stale-while-revalidate allows an update in the background"));
         }
         entry.set_stale_on_error(rules.covers_outage(stale_for, self.settings.stale_on_error));
-        Verdict::Proceed
+        if stale_for <= rules.if_error {
+            // For the hooks after these: a collapsed request may already know of the origin's error.
+            ctx.stale_override.set(request, StaleUse::OnServerError)?;
+        }
+        Ok(Verdict::Proceed)
     }
 
     /// The origin has answered about an expired entry, which may stand in for an error.

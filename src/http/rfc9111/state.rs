@@ -9,7 +9,7 @@ use crate::nginx::cache::lookup::rules::{StaleOverride, StaleUse};
 use crate::nginx::core::shared::{Counters, Shared};
 use crate::nginx::{Conf, ConfResult, Request, Result};
 use crate::policy::rfc9111::invalidation::Invalidations;
-use crate::policy::rfc9111::refusals::Refusals;
+use crate::policy::rfc9111::refusals::{Refusal, Refusals};
 
 #[derive(Clone, Copy)]
 pub enum Count {
@@ -64,6 +64,7 @@ pub struct Ctx {
     pub asked_at: Cell<Option<u64>>,
     /// Whether the rules have let the origin's response be stored.
     pub is_admitted: Cell<bool>,
+    pub refusal: Cell<Option<Refusal>>,
     /// The header of the origin's 304, until nginx has parsed the stored one.
     pub not_modified: RefCell<Vec<OwnedLine>>,
     /// How the next attempts treat an expired entry, if not as the location does.

@@ -15,6 +15,9 @@ use crate::policy::rfc9111::refusals::Refusal;
 use crate::policy::rfc9111::storing::{Exchange, Source, Storage};
 use crate::policy::rfc9111::update::Update;
 
+/// Shorter credentials could be in a cache key by chance.
+const MIN_CREDENTIALS: usize = 8;
+
 impl Rules {
     /// Gives the origin's response its lifetime, or keeps it out of the cache.
     pub(super) fn admit(
@@ -26,6 +29,7 @@ impl Rules {
     ) -> Result {
         let (status, header) = (response.status(), response.headers().iter().collect::<Header>());
         ctx.is_admitted.set(false);
+        ctx.refusal.set(None);
         // nginx may go on to another server, which starts afresh, or to the stored response.
         entry.set_fresh_until(0);
         if status == 304
@@ -42,7 +46,7 @@ impl Rules {
                 self.apply(request, response, entry, ctx, &storage)
             }
             Err(refusal) => {
-                self.refuse(request, entry, refusal);
+                self.refuse(request, entry, ctx, refusal);
                 // nginx stores nothing without a lifetime. Unlike `do_not_store`, that leaves it free
                 // to store another server's answer, and to judge the client's conditions.
                 if refusal != Refusal::NoLifetime {
@@ -74,7 +78,7 @@ impl Rules {
         match self.decide(request, entry, ctx, response.status(), &updated) {
             Ok(storage) => self.apply(request, response, entry, ctx, &storage)?,
             Err(refusal) => {
-                self.refuse(request, entry, refusal);
+                self.refuse(request, entry, ctx, refusal);
                 entry.set_fresh_until(entry.fresh_until().max(1));
                 if matches!(refusal, Refusal::NoStore | Refusal::Private) {
                     entry.remove_after_use();
@@ -121,7 +125,7 @@ impl Rules {
             header,
             is_get_or_head: request.is_get_or_head(),
             is_authorized: !self.settings.ignores_authorization
-                && credentials.any(|value| !is_in_key(value)),
+                && credentials.any(|value| value.len() < MIN_CREDENTIALS || !is_in_key(value)),
             is_keyed_by_range: is_in_key(b"bytes="),
             received_at: clock::unix_seconds(),
             delay: ctx.asked_at.get().map_or(0, |it| now_micros.saturating_sub(it) / 1_000_000),
@@ -151,7 +155,8 @@ impl Rules {
         response.set_lifetime(entry, storage)
     }
 
-    fn refuse(&self, request: &Request, entry: Entry, refusal: Refusal) {
+    fn refuse(&self, request: &Request, entry: Entry, ctx: &Ctx, refusal: Refusal) {
+        ctx.refusal.set(Some(refusal));
         debug!(request.log(), "response not stored because {refusal}");
         self.shared.count(Count::Refused);
         self.shared.refusals().record(entry.key_hash(), refusal, clock::unix_seconds());

@@ -115,8 +115,10 @@ impl<'a> Exchange<'a> {
         } else if !ignores.set_cookie && header.first("Set-Cookie").is_some() {
             return Err(Refusal::SetCookie);
         }
-        let vary = if ignores.vary { Vec::new() } else { header.combined("Vary") };
-        if vary.split(|byte| b", \t".contains(byte)).any(|name| name == b"*") {
+        let mut vary = if ignores.vary { Vec::new() } else { header.combined("Vary") };
+        // nginx would take a tab for part of a name.
+        vary.iter_mut().filter(|byte| **byte == b'\t').for_each(|tab| *tab = b' ');
+        if vary.split(|byte| b", ".contains(byte)).any(|name| name == b"*") {
             return Err(Refusal::VaryStar);
         } else if vary.len() > MAX_VARY {
             return Err(Refusal::LongVary);

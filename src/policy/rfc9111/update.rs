@@ -55,6 +55,27 @@ impl<'a> Update<'a> {
         kept.chain(&self.0.0).copied().collect()
     }
 
+    /// The updated header as the text of a cache file, given the stored text. `None` unless that is
+    /// plain lines, as it is not for FastCGI.
+    pub fn rewrite(&self, stored: &[u8]) -> Option<Vec<u8>> {
+        let mut lines: Vec<_> = stored.split_inclusive(|&byte| byte == b'\n').collect();
+        let is_blank = |line: &&[u8]| matches!(*line, b"\r\n" | b"\n");
+        let end = lines.pop().filter(is_blank)?;
+        // After an interim response's blank line comes a second header.
+        if !lines.first()?[0].is_ascii_alphabetic() || lines.iter().any(is_blank) {
+            return None;
+        }
+        let name_of = |line: &'_ [u8]| memchr::memchr(b':', line).unwrap_or(0);
+        lines.retain(|line| !self.replaces(&line[..name_of(line)]));
+        for &(name, value) in &self.0.0 {
+            let is_plain = |text| memchr::memchr3(b'\r', b'\n', 0, text).is_none();
+            (!name.is_empty() && is_plain(name) && is_plain(value)).then_some(())?;
+            lines.extend([name, b": ", value, b"\r\n"]);
+        }
+        lines.push(end);
+        Some(lines.concat())
+    }
+
     /// Whether more changes than the response's age.
     pub fn changes(&self, stored: &Header) -> bool {
         let mut names = self.0.0.iter().map(|line| line.0);

@@ -106,6 +106,21 @@ fn a_304_replaces_lines_but_not_those_that_describe_the_body() {
 }
 
 #[test]
+fn only_a_header_of_plain_lines_is_rewritten() {
+    let update = Update(header("A: 3 | Date: new"));
+    assert_eq!(
+        update.rewrite(b"HTTP/1.1 200 A: OK\r\na: 1\nB:  2\r\nAge: 9\r\n\r\n").unwrap(),
+        b"HTTP/1.1 200 A: OK\r\nB:  2\r\nA: 3\r\nDate: new\r\n\r\n"
+    );
+    for other in
+        ["", "\r\n", "\x01\x06A: 1\r\n\r\n", "A: 1\r\n", "HTTP/1.1 103\n\nHTTP/1.1 200\n\n"]
+    {
+        assert_eq!(update.rewrite(other.as_bytes()), None, "{other:?}");
+    }
+    assert_eq!(Update(header("A: 1\nB")).rewrite(b"HTTP/1.1 200\n\n"), None);
+}
+
+#[test]
 fn what_browsers_send_is_not_respelled() {
     for value in ["gzip, deflate, br, zstd", "gzip,deflate", "identity;q=1, *;q=0", "gzip", ""] {
         let is_respelled = Selector::Encoding.normalize(value.as_bytes()).is_some();

@@ -89,7 +89,7 @@ fn each_refusal_has_its_reason() {
         ("Cache-Control: private, public", 200, Private),
         ("Cache-Control: must-understand", 599, Status),
         ("Set-Cookie: a=b", 200, SetCookie),
-        ("Vary: | Vary: A,*", 200, VaryStar),
+        ("Vary: | Vary: A,\t*", 200, VaryStar),
         (&long_vary, 200, LongVary),
         ("", 304, Status),
         ("", 206, Partial),

@@ -45,7 +45,7 @@ impl Request {
         self.upstream_conf().is_some_and(|conf| self.fields().method & conf.cache_methods != 0)
     }
 
-    pub fn is_from_cache(&self) -> bool {
+    fn is_from_cache(&self) -> bool {
         // SAFETY: the request is alive.
         unsafe { bits::request::cached(self.raw()) != 0 }
     }
@@ -118,18 +118,6 @@ impl Request {
         unsafe { ((*lines).if_modified_since, (*lines).if_none_match) = before };
         Ok(sent)
     }
-
-    /// Lets nginx cut ranges from the response, as it does where the origin sends `Accept-Ranges`.
-    /// It can cut only one from a body that is still arriving.
-    pub fn allow_ranges(&self, is_arriving: bool) {
-        // SAFETY: plain fields of a live request.
-        unsafe {
-            if bits::request::allow_ranges(self.raw()) == 0 {
-                bits::request::set_allow_ranges(self.raw(), 1);
-                bits::request::set_single_range(self.raw(), is_arriving.into());
-            }
-        }
-    }
 }
 
 impl Response<'_> {
@@ -145,11 +133,21 @@ impl Response<'_> {
         Ok(())
     }
 
-    /// Announces the length of a cached body that the origin sent without one.
-    pub fn announce_length(&self) {
-        if let Some(length) = self.body_length().filter(|_| self.header().content_length_n == -1) {
-            // SAFETY: a plain field of the upstream.
-            unsafe { (*self.upstream).headers_in.content_length_n = length as off_t };
+    /// Lets nginx cut ranges from a cached body, as it does where the origin sent `Accept-Ranges` and
+    /// a length. It can cut only one from a file that is still growing.
+    pub fn allow_ranges(&self) {
+        let (Some(length), Some(entry)) = (self.body_length(), self.request.cache_entry()) else {
+            return;
+        };
+        // SAFETY: plain fields of a live request and its upstream.
+        unsafe {
+            if self.header().content_length_n == -1 {
+                (*self.upstream).headers_in.content_length_n = length as off_t;
+            }
+            bits::request::set_allow_ranges(self.request.raw(), 1);
+            if entry.is_growing() {
+                bits::request::set_single_range(self.request.raw(), 1);
+            }
         }
     }
 }
