@@ -28,6 +28,7 @@ KINDS = {
     "private": (100, 0.3, 0.0, "private"),
     "large": (64 * MIB, 1.0, 4.0, "max-age=600"),
     "sliced": (32 * MIB, 0.05, 0.0, "max-age=600"),
+    "prefetched": (128 * MIB, 0.05, 0.0, "max-age=600"),
 }
 fetches: Counter[str] = Counter()
 
@@ -137,6 +138,7 @@ def nginx(origin: int, directive: str) -> Iterator[peers.Peer]:
             sendfile on; {directive} proxy_cache cache; proxy_cache_key $uri$slice_range; proxy_http_version 1.1;
             location / {{ {upstream} }}
             location /sliced/ {{ cache_slice 1m; proxy_set_header Range $slice_range; {upstream} }}
+            location /prefetched/ {{ cache_slice 1m prefetch=4; proxy_set_header Range $slice_range; {upstream} }}
         }}"""
     with rig.nginx(http, main="worker_processes 2;", launcher=()) as server:
         yield peers.Peer(server.port, server.pid)
@@ -178,9 +180,10 @@ def throng(server: peers.Peer, name: str) -> None:
 
 
 def cold_slices(server: peers.Peer, name: str) -> None:
-    (alone,) = crowd(server.port, f"/sliced/{name}-alone", 1)
-    slowest = max(client.last_byte for client in crowd(server.port, f"/sliced/{name}", 20))
-    print(f"  20 clients on a cold sliced file: the slowest has {alone.last_byte / slowest:.0%} of one client's rate")
+    for kind in ("sliced", "prefetched"):
+        (alone,) = crowd(server.port, f"/{kind}/{name}-alone", 1)
+        slowest = max(client.last_byte for client in crowd(server.port, f"/{kind}/{name}", 20))
+        print(f"  20 clients on a cold {kind} file: the slowest has {alone.last_byte / slowest:.0%} of one's rate")
 
 
 def main() -> None:
