@@ -9,6 +9,61 @@
 groups:
   - name: cache-director
     rules:
+      - alert: CacheOriginFailing
+        expr: >-
+          sum without (class) (rate(cache_director_origin_requests_total{class=~"5xx|none"}[5m]))
+          / sum without (class) (rate(cache_director_origin_requests_total[5m])) > 0.1
+          or cache_director_origin_failing == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The origin of {{ $labels.server_name }} fails requests from {{ $labels.instance }}."
+
+      - alert: CacheOriginSlow
+        expr: histogram_quantile(0.9, rate(cache_director_origin_latency_seconds_bucket[5m])) > 2.5
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The origin of {{ $labels.server_name }} is slow to answer {{ $labels.instance }}."
+
+      # Under half of the share of bytes that the cache served in the last day.
+      - alert: CacheHitRatioFell
+        expr: >-
+          sum without (source) (rate(cache_director_sent_bytes_total{source="cache"}[15m]))
+          / sum without (source) (rate(cache_director_sent_bytes_total[15m]))
+          < sum without (source) (rate(cache_director_sent_bytes_total{source="cache"}[1d]))
+          / sum without (source) (rate(cache_director_sent_bytes_total[1d])) / 2
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.server_name }} on {{ $labels.instance }} misses far more than usual; see the missed keys."
+
+      - alert: CacheIndexFull
+        expr: cache_director_zone_limited{limit="keys_zone"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The keys_zone of {{ $labels.zone }} on {{ $labels.instance }} is full; enlarge it."
+
+      - alert: CacheEvictingYoungEntries
+        expr: >-
+          cache_director_zone_eviction_age_seconds < 3600
+          and ignoring (limit) cache_director_zone_limited == 1
+        for: 30m
+        labels: { severity: info }
+        annotations:
+          summary: "Zone {{ $labels.zone }} on {{ $labels.instance }} evicts what was used within the hour."
+
+      - alert: CacheSpaceLow
+        expr: >-
+          cache_director_zone_free_bytes < 2 ^ 30
+          and cache_director_zone_free_bytes / cache_director_zone_filesystem_bytes < 0.03
+          unless ignoring (limit) cache_director_zone_limited{limit="min_free"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The disk of zone {{ $labels.zone }} on {{ $labels.instance }} is nearly full; lower its max_size."
+
       - alert: CacheDiskOut
         expr: cache_director_disk_state{state="out"} == 1
         for: 1m

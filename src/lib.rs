@@ -17,7 +17,7 @@ pub mod os;
 #[cfg(feature = "nginx")]
 export_modules! {
     ngx_http_cache_director_module: http::status::StatusPage,
-    ngx_http_cache_director_short_form_module: http::director::Director,
+    ngx_http_cache_director_lines_module: nginx::core::conf::directives::Lines,
     ngx_http_cache_director_redis_module: http::redis::Redis,
     ngx_http_cache_director_balancer_module: http::balancer::Balancer,
     ngx_http_cache_director_user_class_module: http::user_class::UserClass,
@@ -32,6 +32,9 @@ export_modules! {
     ngx_http_cache_director_collapse_module: http::collapse::Collapse,
     ngx_http_cache_director_lookup_module: nginx::cache::lookup::Lookups;
 
+    // The short form adds stock directives to a block before their modules merge it.
+    ngx_http_cache_director_short_form_module: http::director::Director,
+        before ngx_http_proxy_module, ngx_http_fastcgi_module, ngx_http_uwsgi_module, ngx_http_scgi_module;
     // Ranges are cut where nginx cuts its own: after the filters that rewrite a body.
     ngx_http_cache_director_range_module: http::slice::Ranges,
         before ngx_http_gzip_filter_module, ngx_http_postpone_filter_module;

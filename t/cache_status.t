@@ -167,7 +167,7 @@ like(said('/named', "X-Name: a, \"b\";\xff"), qr/^"a, \\"b\\";%FF";/, 'a name st
 refuses($t, "cache_status_header $_;", 'invalid cache name') for 'on', "caf\xc3\xa9";
 refuses($t, 'cache_status_header a; cache_status_header b;', 'is duplicate');
 
-$t->stop->write_file_expand('nginx.conf', example('status.conf', '/var/cache/nginx' => '%%TESTDIR%%',
+$t->stop->write_file_expand('nginx.conf', example('status.conf', '/var/cache' => '%%TESTDIR%%',
 	'127.0.0.1:8081' => '127.0.0.1:8084', 'listen 80;' => 'listen 127.0.0.1:8080;',
 	'127.0.0.1:8000' => '127.0.0.1:8081'))->run;
 like(said('/example', 'X-Reply: Cache-Control: max-age=60'), qr/^edge;fwd=uri-miss/, 'the example');

@@ -32,7 +32,7 @@ my $application = Origin->start($t, 8081, sub {
 });
 
 $t->write_file_expand('nginx.conf', example('document-site.conf',
-	'/var/cache/nginx' => '%%TESTDIR%%', '/var/lib/nginx' => '%%TESTDIR%%', '/run/' => '%%TESTDIR%%/',
+	'/var/cache' => '%%TESTDIR%%', '/var/lib/nginx' => '%%TESTDIR%%', '/run/' => '%%TESTDIR%%/',
 	'127.0.0.1:3000' => '127.0.0.1:8081', 'listen 80;' => 'listen 127.0.0.1:8080;'))->run;
 
 my $visitor = 'User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:146.0) Gecko/20100101 Firefox/146.0';

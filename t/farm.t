@@ -31,7 +31,7 @@ for my $node (@nodes) {
 		(map { ("10.0.0.$_:8081" => "127.0.0.1:808$_") } @nodes),
 		'10.0.1.1:8000' => '127.0.0.1:8084',
 		'10.0.0.0/8' => '127.0.0.1',
-		'/var/cache/nginx' => '%%TESTDIR%%',
+		'/var/cache' => '%%TESTDIR%%',
 		'/var/lib/nginx' => '%%TESTDIR%%',
 		'add_header X-Cache' => "add_header X-Node $node always; add_header X-Cache",
 		'worker_connections 4096' => 'worker_connections 512',
@@ -68,7 +68,7 @@ my @homes = homes(1);
 is(distinct(@homes), '123', 'images spread over the caches');
 is_deeply([homes($_)], \@homes, "front $_ agrees") for 2, 3;
 is(scalar $dispatcher->requests, 60, 'each image was fetched once');
-is(sum(map { scalar(() = glob "$dir/$_/images/*/*/*") } @nodes), 60, 'and is stored once');
+is(sum(map { scalar(() = glob "$dir/$_/nginx-images/*/*/*") } @nodes), 60, 'and is stored once');
 
 sub served { join ' ', @{ through(@_)->{headers} }{qw(x-node x-cache)} }
 is(served(2, "$images[0]?v=2"), "$homes[0] HIT", 'a query string is dropped');

@@ -54,7 +54,7 @@ like(check_config($t, 'log_format all "' . join(' ', map { "\$$_" } @variables) 
 sub complete {
 	local $_ = shift;
 	s/^\s*#.*//mg;
-	s{(?<=\s|=|:)/(?:var|mnt|run|etc/nginx)/([^\s;]+)}{"$dir/" . $1 =~ tr{/}{-}r}ge;
+	s{(?<=\s|=|:)/(?:var|mnt|run|srv|etc/nginx)/([^\s;]+)}{"$dir/" . $1 =~ tr{/}{-}r}ge;
 	s/\blisten \K(?:127\.0\.0\.1:)?(\d+)/'127.0.0.1:' . (8000 + $1 % 1000)/ge;
 	s/\b[\w.]+\.example(?=:\d+)/127.0.0.1/g;
 	s/^\s*(include fastcgi.conf|proxy_ssl_verify|proxy_ssl_trusted_certificate)\b.*//mg;
@@ -62,11 +62,14 @@ sub complete {
 	$_ = "server { listen 127.0.0.1:8080; $_ }" if /^location/m;
 	s/^server \{\K(?![^}]*listen)/ listen 127.0.0.1:8080;/mg;
 	$t->write_file(basename($_), '') for /ready=([^\s;]+)/g;
+	mkdir for m{\bdisk (/[^\s;]+)}g;
+	s/\b(max_size=\d+)g|\b((?:index=|keys_zone=\S+:)\d+)m/$1 ? "$1m" : "$2k"/ge if /disk \//;
 
 	my $text = $_;
 	my $zone = sub { "proxy_cache_path $dir/$_[0] keys_zone=$_[0]:1m use_temp_path=off;" };
 	$_ .= join '', map { $zone->($_) } grep { $text !~ /keys_zone=$_:/ } $text =~ /proxy_cache (?!off)(\w+);/;
-	$_ .= $zone->('d') . "cache_disks $1 { disk d; }" if !/cache_disks/ && /cache_disk_select (\w+)/;
+	$_ .= $zone->('d') . "cache_disks $1 { disk d; }" if !/cache_disks/ && /cache_(?:disk_select|director) (\w+)/;
+	$_ .= 'cache_revision_zone r:1m; cache_revision r;' if /^cache_purge_allow/m && !/cache_revision/;
 	my %hosts = map { $_ => 1 } m{proxy_pass http://([a-z]+);}g;
 	$_ .= join '', map { "upstream $_ { server 127.0.0.1; }" } grep { $text !~ /upstream $_ / } keys %hosts;
 	return $_;

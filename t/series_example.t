@@ -18,7 +18,8 @@ my $t = new_test()->plan(4);
 my $redis = RedisServer->start($t, 8379, password => 'secret');
 $t->write_file('redis.password', "secret\n");
 $t->write_file_expand('nginx.conf', example('series.conf', 'listen 80' => 'listen 127.0.0.1:8080',
-	'127.0.0.1:6379' => '127.0.0.1:8379', '/etc/nginx' => '%%TESTDIR%%', '=1s' => '=20s'))->run;
+	'127.0.0.1:6379' => '127.0.0.1:8379',
+	'timeout=1s' => 'timeout=20s password_file=%%TESTDIR%%/redis.password'))->run;
 
 sub produce {
 	my ($second, $requests, $latency) = @_;

@@ -15,7 +15,7 @@ use Status;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(36);
+my $t = new_test()->plan(37);
 my $redis = start_everything($t);
 my ($promtool, $dir) = (need('promtool'), $t->testdir);
 
@@ -68,7 +68,21 @@ sub fields {
 	return '' unless ref $value eq 'HASH';
 	return '(' . join(' ', map { $_ . fields($value->{$_}) } sort keys %$value) . ')';
 }
-is(fields(status()), join(' ', qw{
+my $report = status();
+my %of_traffic = map { $_ => delete $report->{$_} }
+	qw(servers hot_keys missed_keys recent_purges cache_zones memory_zones collapse rfc9111);
+is(fields(\%of_traffic), join(' ', qw{
+	(cache_zones(capacity_bytes capacity_entries entries eviction_age_seconds free_bytes inactive_seconds
+	limited_by name path total_bytes used_bytes) collapse(failed fetches_saved passed resumed)
+	hot_keys(count key) memory_zones(capacity_bytes entries evicted hits max_entry_bytes misses name
+	outdated stored used_bytes) missed_keys(count key not_stored reason status) recent_purges(client purged
+	time) rfc9111(heuristic invalidations refused stale_forbidden) servers(byte_hit_ratio collapsed
+	hit_bytes hit_ratio memory name not_stored(authorization cache_control expired min_uses no_answer
+	no_cache_rule no_lifetime other set_cookie unbuffered vary) origin(answers(2xx 3xx 4xx 5xx none)
+	last_failure latency(count p50_seconds p99_seconds sum_seconds) received_bytes requests state)
+	origin_bytes outcomes(bypass expired hit miss partial revalidated stale) requests))
+}), 'the names of the fields about traffic');
+is(fields($report), join(' ', qw{
 	(hostname nginx pools(disks(capacity_bytes errors hits misses name path reason served_bytes since
 	state stored_bytes used_bytes weight) name) revision_zones(accepted capacity_records discarded
 	expired folded forbidden in_progress(completes mode percent purged revision starts) malformed name
@@ -79,6 +93,7 @@ is(fields(status()), join(' ', qw{
 	server state weight) requests spills) shared) user_classes(name requests) version)
 }), 'the names of the fields');
 
+eventually { metrics() =~ /zone_free_bytes/ };
 $t->write_file('metrics', metrics());
 is(`$promtool check metrics <$dir/metrics 2>&1` . $?, '0', 'promtool accepts the metrics');
 is(metric('disk_state{pool="p",disk="d1",state="out"}'), 1, 'a state as a metric');
@@ -91,9 +106,9 @@ my %offered = map { $_ => 1 } metrics() =~ /^# TYPE cache_director_(\S+)/mg;
 my ($chapter) = slurp('docs/status.md') =~ /^## Prometheus(.*?)^## /ms;
 is_deeply({ map { $_ => 1 } map { /`(\w+)`/g } $chapter =~ /^\|([^|]*)/mg }, \%offered,
 	'the manual lists the metrics');
-is(join(' ', grep { !$offered{$_} } slurp('nginx-conf/alerts.yml') =~ /cache_director_(\w+)/g), '',
+is(join(' ', grep { !$offered{$_} } slurp('nginx-conf/alerts.yml') =~ /cache_director_(\w+?)(?:_bucket)?\b/g), '',
 	'the alert rules use only those');
-like(`$promtool check rules $Director::ROOT/nginx-conf/alerts.yml 2>&1`, qr/SUCCESS: 9 rules/,
+like(`$promtool check rules $Director::ROOT/nginx-conf/alerts.yml 2>&1`, qr/SUCCESS: 15 rules/,
 	'promtool accepts the rules');
 
 # The rules, on ten minutes of what nginx says now.

@@ -28,7 +28,8 @@ sub text { $browser->run("[...document.querySelectorAll('$_[0]')].map(it => it.t
 sub shows { my ($selector, $pattern) = @_; eventually { text($selector) =~ $pattern } }
 
 ok(shows('.disk h3, .disk .badge', qr/^d1\|up\|d2\|up\|d3\|down$/), 'a tile for each disk');
-like(text('h2'), qr/^Pool p.*Purges of site.*Upstream origin.*Slices.*User classes.*Series z/, 'every feature');
+like(text('h2'), qr/^Origins.*Savings.*Pool\ p.*Capacity.*Hot\ keys.*Missed\ keys.*Last\ purges.*Purges\ of\ site.*
+	Upstream\ origin.*Slices.*Collapsing.*RFC\ 9111.*Memory\ hot.*User\ classes.*Series\ z/x, 'every feature');
 ok(eventually { get('/a'); text('.rates .card:nth-child(2) .figure') =~ /^[1-9]/ }, 'a live rate');
 like(text('.purge code'), qr/\Q$markup\E/, 'a tag shows as text');
 ok(eventually { $browser->run('document.querySelector(".purge progress").value') > 0 }, 'its bar moves');

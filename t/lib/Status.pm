@@ -48,6 +48,7 @@ EOF
     cache_redis r 127.0.0.1:8379 timeout=20s;
     cache_revision_zone site:1m redis=r;
     series_zone z:1m;
+    cache_memory_zone hot:1m;
     upstream origin {
         zone origin 1m;
         consistent_hash $uri bound=150 rampup=1500ms;
@@ -66,6 +67,7 @@ EOF
         add_header X-Cache $upstream_cache_status;
         location / { proxy_pass http://origin; }
         location /sliced { cache_slice 10 prefetch=2; proxy_pass http://origin; }
+        location /more { cache_memory hot; cache_collapse on; cache_rfc9111 on; proxy_pass http://origin; }
         location /series { series_pass r points zone=z; }
         location = /status { cache_director_status; }
         location = /guarded { cache_director_status; limit_except POST { allow 127.0.0.1; deny all; } }

@@ -13,8 +13,3 @@ pub(super) fn read(conf: &mut Conf) -> ConfResult {
     *conf.location::<Collapse>() = Some(value.is("on"));
     Ok(())
 }
-
-/// Turns collapsing on in the block being merged, unless a directive in it says otherwise.
-pub fn turn_on_by_default(conf: &mut Conf) {
-    conf.location::<Collapse>().get_or_insert(true);
-}

@@ -7,7 +7,7 @@
 //! - `hooks` decides at a miss whether a request leads or follows.
 //! - `leader` publishes a fetch, and `watch` is a worker's view of one that it follows.
 
-pub mod config;
+mod config;
 mod hooks;
 mod leader;
 pub mod report;

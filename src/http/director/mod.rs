@@ -1,12 +1,85 @@
-//! The short form of a whole cache.
+//! `cache_director`, the short form of a whole cache, and the warnings about a long form that lacks a
+//! line.
+//!
+//! This module comes before nginx's proxy module in the list, so it merges each block while the
+//! stock directives can still be added to it.
+//!
+//! - `config` reads the directive.
+//! - `block` is what a block has written and what it inherits.
+//! - `expand` adds the directives that the short form stands for.
+//! - `warnings` looks at the result, for both forms.
 
-use crate::nginx::Feature;
+mod block;
+mod config;
+mod expand;
+mod warnings;
+
+use self::block::Block;
+use self::warnings::Survey;
+use crate::nginx::core::conf::directives::Lines;
+use crate::nginx::upstream::UpstreamHandlers;
+use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result};
 
 pub struct Director;
 
+#[derive(Default)]
+pub struct Main {
+    /// `None` in a configuration that has none of the module's directives.
+    handlers: Option<&'static UpstreamHandlers>,
+    survey: Survey,
+}
+
 impl Feature for Director {
-    type Main = ();
+    type Main = Main;
     type Server = ();
-    type Location = ();
+    type Location = Block;
     type State = ();
+
+    const DIRECTIVES: &'static [Directive] =
+        &[Directive::new(c"cache_director", Context::Inherited, config::read).arguments(1, 6)];
+
+    fn parsed(conf: &mut Conf) -> ConfResult {
+        if conf.main::<Lines>().is_empty() {
+            return Ok(());
+        }
+        let handlers = UpstreamHandlers::learn(conf)?;
+        conf.main::<Self>().handlers = Some(conf.keep(handlers)?);
+        // nginx does not merge the `http` block, which has no parent.
+        let mut http = std::mem::take(conf.location::<Self>());
+        Self::merge(conf, &Block::default(), &mut http)?;
+        *conf.location::<Self>() = http;
+        Ok(())
+    }
+
+    fn merge(conf: &mut Conf, parent: &Block, child: &mut Block) -> ConfResult {
+        let Some(handlers) = conf.main::<Self>().handlers else { return Ok(()) };
+        let protocols = handlers.block_settings(conf);
+        child.inherit(conf, parent, &protocols);
+        let passed_to = protocols.into_iter().find(|it| it.is_passed_to(conf));
+        expand::module_directives(conf, child, passed_to)?;
+        if let Some(settings) = passed_to {
+            expand::stock_directives(conf, child, settings)?;
+        }
+        child.note_in_force(conf);
+        let name = conf.location_name();
+        conf.main::<Self>().survey.add(name, child, passed_to);
+        Ok(())
+    }
+
+    fn configured(conf: &mut Conf) -> ConfResult {
+        std::mem::take(&mut conf.main::<Self>().survey).warn(conf);
+        conf.add_variable("cache_rewrite", rewritten_url)
+    }
+}
+
+/// What tells a request from others with the same `$request_uri`: a subrequest, an error page, or a
+/// rewrite that depends on more than the URL.
+fn rewritten_url(request: &Request) -> Result<Option<&[u8]>> {
+    if !request.is_rewritten() {
+        return Ok(Some(b""));
+    }
+    let (path, query) = (request.uri(), request.args());
+    let mark: &[u8] = if query.is_empty() { b"" } else { b"?" };
+    let text = [b" ", path, mark, query].concat();
+    request.pool().copy(&text).map(Some)
 }

@@ -7,6 +7,7 @@ use super::ctx::{FirstSlice, Role, SliceCtx};
 use super::state::Count;
 use crate::nginx::{Request, Result};
 use crate::policy::slice::Span;
+use crate::policy::status::bytes::Sources;
 
 #[derive(Serialize)]
 pub struct SliceReport {
@@ -40,6 +41,13 @@ pub fn part_found(request: &Request) -> Option<Span> {
         .map(|it| &it.part)
         .filter(|it| it.span != (0..it.total))
         .map(|it| it.span.clone())
+}
+
+/// The bytes that slices have given the response, unless the first was sent as it stood.
+#[inline]
+pub fn bytes_forwarded(request: &Request) -> Option<Sources> {
+    let Role::First(first) = &request.state::<Slice>()?.role else { return None };
+    first.download.get()?.forwarded()
 }
 
 /// Has a dry run ask for the slice that holds this byte. Returns the size of a slice.

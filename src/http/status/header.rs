@@ -2,8 +2,8 @@
 //! 9211). It gathers what nginx and the features know of the lookup, and `policy::status::member`
 //! words it.
 
-use super::StatusPage;
-use crate::http::slice;
+use super::{StatusPage, sources};
+use crate::http::{memory, slice};
 use crate::nginx::cache::CacheOutcome;
 use crate::nginx::cache::CacheStatus;
 use crate::nginx::http::filter::NextHeader;
@@ -15,9 +15,8 @@ use crate::policy::status::member::{Forward, Found, StatusMember};
 #[inline]
 pub fn filter(request: &Request, next: NextHeader) -> Status {
     match request.location::<StatusPage>().header {
-        Some(Some(name)) if request.is_main() && append(request, name).is_err() => {
-            Status::NGX_ERROR
-        }
+        _ if !request.is_main() => sources::filter_subrequest(request, next),
+        Some(Some(name)) if append(request, name).is_err() => Status::NGX_ERROR,
         _ => next.call(request),
     }
 }
@@ -54,7 +53,7 @@ fn member(request: &Request, outcome: CacheOutcome) -> StatusMember {
         CacheStatus::Bypass => Found::Bypassed,
     };
     let miss = Forward::miss(purge == PurgeState::Purged, outcome.met_other_variant());
-    member.set_lookup(found, miss, outcome.has_waited());
+    member.set_lookup(found, miss, request.has_waited());
     match status {
         CacheStatus::Hit | CacheStatus::Stale | CacheStatus::Updating => {
             member.ttl = outcome.remaining();
@@ -68,6 +67,9 @@ fn member(request: &Request, outcome: CacheOutcome) -> StatusMember {
     }
 
     entry.zone().inspect(|zone| member.add_detail("disk", zone.name()));
+    if memory::report::is_hit(request) {
+        member.add_detail("tier", b"memory");
+    }
     match purge {
         PurgeState::Current => {}
         PurgeState::Expired(_) => member.add_detail("purge", b"soft"),

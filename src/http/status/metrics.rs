@@ -1,8 +1,11 @@
 //! The status report as Prometheus metrics. Their names and labels are part of the interface.
 
 use super::report::Report;
-use crate::http::{balancer, disks, purge, series, slice};
-use crate::policy::status::exposition::Exposition;
+use super::traffic::report::ServerReport;
+use super::zones::CacheZoneReport;
+use crate::http::{balancer, collapse, disks, memory, purge, rfc9111, series, slice};
+use crate::policy::status::exposition::{Exposition, Histogram};
+use crate::policy::status::origin::LATENCY_BOUNDS;
 
 /// Adds a sample for each `"name" = value, "help";` that has a value.
 macro_rules! samples {
@@ -46,6 +49,11 @@ pub fn render(report: &Report) -> String {
     samples! { out, &[("version", report.version), ("nginx", report.nginx)],
         "build_info" = true, "The versions of the module and of nginx.";
     }
+    report.traffic.servers.iter().for_each(|it| traffic(out, it));
+    report.cache_zones.iter().for_each(|it| cache_zone(out, it));
+    report.memory_zones.iter().for_each(|it| memory_zone(out, it));
+    report.collapse.iter().for_each(|it| collapsing(out, it));
+    report.rfc9111.iter().for_each(|it| rules(out, it));
     for pool in &report.pools {
         pool.disks.iter().for_each(|it| disk(out, &pool.name, it));
     }
@@ -61,6 +69,94 @@ pub fn render(report: &Report) -> String {
     }
     report.series_zones.iter().for_each(|it| series_zone(out, it));
     out.to_string()
+}
+
+fn traffic(out: &mut Exposition, server: &ServerReport) {
+    let (name, origin) = (("server_name", server.name.as_str()), &server.origin);
+    for (outcome, &count) in &server.outcomes {
+        samples! { out, &[name, ("outcome", outcome)],
+            "requests_total" = count, "Requests to cached locations, by how they were answered.";
+        }
+    }
+    for (source, bytes) in [("cache", server.hit_bytes), ("origin", server.origin_bytes)] {
+        samples! { out, &[name, ("source", source)],
+            "sent_bytes_total" = bytes, "Body bytes sent to clients, by where they came from.";
+        }
+    }
+    for (reason, &count) in &server.not_stored {
+        samples! { out, &[name, ("reason", reason)],
+            "not_stored_total" = count, "Responses from the origin that were not stored.";
+        }
+    }
+    for (class, &count) in &origin.answers {
+        samples! { out, &[name, ("class", class)],
+            "origin_requests_total" = count, "Requests to the origin, by the class of its answer.";
+        }
+    }
+    samples! { out, &[name],
+        "collapsed_requests_total" = server.collapsed, "Requests answered by another's fetch.";
+        "memory_requests_total" = server.memory, "Requests answered from memory.";
+        "origin_received_bytes_total" = origin.received_bytes, "Bytes received from the origin.";
+        "origin_failing" = origin.state == "failing", "1 if the last three requests to the origin failed.";
+    }
+    let bounds = &LATENCY_BOUNDS.map(|millis| millis as f64 / 1000.0);
+    let latency =
+        Histogram { bounds, counts: &origin.latency.buckets, sum: origin.latency.sum_seconds };
+    out.add_histogram(
+        "origin_latency_seconds",
+        "The wait for the origin's header.",
+        &[name],
+        latency,
+    );
+}
+
+fn cache_zone(out: &mut Exposition, zone: &CacheZoneReport) {
+    let name = ("zone", zone.name.as_str());
+    samples! { out, &[name],
+        "zone_used_bytes" = zone.used_bytes, "What the cache zone holds.";
+        "zone_capacity_bytes" = zone.capacity_bytes, "The zone's max_size.";
+        "zone_free_bytes" = zone.free_bytes, "The free space of the zone's file system.";
+        "zone_filesystem_bytes" = zone.total_bytes, "The size of the zone's file system.";
+        "zone_entries" = zone.entries, "Entries in the keys_zone.";
+        "zone_capacity_entries" = zone.capacity_entries, "Entries that the keys_zone can hold.";
+        "zone_eviction_age_seconds" = zone.eviction_age_seconds, "The idle time of the next entry to go.";
+    }
+    for limit in ["max_size", "keys_zone", "min_free"] {
+        samples! { out, &[name, ("limit", limit)],
+            "zone_limited" = zone.limited_by == Some(limit), "1 for the limit that forces entries out.";
+        }
+    }
+}
+
+fn memory_zone(out: &mut Exposition, zone: &memory::report::ZoneReport) {
+    samples! { out, &[("zone", &zone.name)],
+        "memory_entries" = zone.entries, "Copies in the memory zone.";
+        "memory_used_bytes" = zone.used_bytes, "What the copies take.";
+        "memory_capacity_bytes" = zone.capacity_bytes, "What the memory zone can hold.";
+        "memory_hits_total" = zone.hits, "Lookups answered from the memory zone.";
+        "memory_misses_total" = zone.misses, "Lookups that went on to the disk.";
+        "memory_stored_total" = zone.stored, "Copies made.";
+        "memory_evicted_total" = zone.evicted, "Copies that made way for others.";
+        "memory_outdated_total" = zone.outdated, "Copies whose entry had changed or gone.";
+    }
+}
+
+fn collapsing(out: &mut Exposition, collapse: &collapse::report::CollapseReport) {
+    samples! { out, &[],
+        "collapse_fetches_saved_total" = collapse.fetches_saved, "Lookups that shared a fetch.";
+        "collapse_passed_total" = collapse.passed, "Misses that went to the origin alone.";
+        "collapse_resumed_total" = collapse.resumed, "Responses that went on from a new fetch.";
+        "collapse_failed_total" = collapse.failed, "Requests whose shared fetches all failed.";
+    }
+}
+
+fn rules(out: &mut Exposition, rules: &rfc9111::report::Rfc9111Report) {
+    samples! { out, &[],
+        "rfc9111_refused_total" = rules.refused, "Responses that the rules kept out of the cache.";
+        "rfc9111_heuristic_total" = rules.heuristic, "Responses given a heuristic lifetime.";
+        "rfc9111_invalidations_total" = rules.invalidations, "URLs and groups invalidated.";
+        "rfc9111_stale_forbidden_total" = rules.stale_forbidden, "Stale responses withheld.";
+    }
 }
 
 fn disk(out: &mut Exposition, pool: &str, disk: &disks::report::DiskReport) {

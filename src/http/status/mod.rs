@@ -1,6 +1,8 @@
 //! `cache_director_status` and `cache_status_header`.
 //!
 //! - `report` gathers what the features count; `metrics` and `page` show it.
+//! - `traffic` counts the requests of all cached locations, and `zones` measures the cache zones.
+//! - `sources` says where a response's bytes came from.
 //! - `explain` says what would become of a URL.
 //! - `header` says what became of a request.
 
@@ -10,10 +12,16 @@ mod header;
 mod metrics;
 mod page;
 mod report;
+mod sources;
+mod traffic;
+mod zones;
 
 use serde::Serialize;
 
 use self::report::Report;
+use self::traffic::{Site, Sites, Tables};
+use self::zones::Zones;
+use crate::nginx::cache::observe_subrequests;
 use crate::nginx::http::filter::HeaderFilter;
 use crate::nginx::http::handler::Handler;
 use crate::nginx::http::variable::ComplexValue;
@@ -24,19 +32,31 @@ use crate::policy::status::query::{Format, StatusQuery, names_html};
 pub struct StatusPage;
 
 #[derive(Default)]
+pub struct Main {
+    /// Set if there is a status location, whose `?explain=` must recognise `proxy_pass` and its
+    /// kin.
+    handlers: Option<UpstreamHandlers>,
+    sites: Sites,
+    /// These two are set if there is a status location.
+    tables: Option<Tables>,
+    zones: Option<Zones>,
+    /// Whether anything counts a response's bytes.
+    watches_subrequests: bool,
+}
+
+#[derive(Default)]
 pub struct Location {
+    site: Option<&'static Site>,
     is_status: bool,
     /// The cache's name; `Some(None)` is `cache_status_header off`.
     header: Option<Option<ComplexValue>>,
 }
 
 impl Feature for StatusPage {
-    /// Set if there is a status location, whose `?explain=` must recognise `proxy_pass` and its
-    /// kin.
-    type Main = Option<UpstreamHandlers>;
+    type Main = Main;
     type Server = ();
     type Location = Location;
-    type State = ();
+    type State = sources::Included;
 
     const DIRECTIVES: &'static [Directive] = &[
         Directive::new(c"cache_director_status", Context::Location, config::read_status)
@@ -52,7 +72,26 @@ impl Feature for StatusPage {
         if parent.is_status {
             conf.keep_handler_in_limit_except::<Self>();
         }
+        child.site = config::site(conf)?;
         Ok(())
+    }
+
+    fn configured(conf: &mut Conf) -> ConfResult {
+        let has_status = conf.main::<Self>().handlers.is_some();
+        if has_status {
+            config::start_counting(conf)?;
+        }
+        let is_logged =
+            conf.uses_variable("cache_hit_bytes") || conf.uses_variable("cache_origin_bytes");
+        conf.main::<Self>().watches_subrequests = has_status || is_logged;
+        conf.add_variable("cache_hit_bytes", sources::hit_bytes)?;
+        conf.add_variable("cache_origin_bytes", sources::origin_bytes)
+    }
+
+    fn start_worker(main: &'static Main) {
+        if main.tables.is_some() {
+            observe_subrequests(traffic::count_subrequest);
+        }
     }
 }
 

@@ -11,6 +11,7 @@ const STYLE: &str = include_str!("page/style.css");
 const SCRIPT: &str = concat!(
     include_str!("page/format.js"),
     include_str!("page/sections.js"),
+    include_str!("page/traffic.js"),
     include_str!("page/main.js")
 );
 

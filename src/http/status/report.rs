@@ -5,7 +5,8 @@
 
 use serde::Serialize;
 
-use crate::http::{balancer, disks, purge, series, slice, user_class};
+use super::{traffic, zones};
+use crate::http::{balancer, collapse, disks, memory, purge, rfc9111, series, slice, user_class};
 use crate::nginx::core::{clock, process};
 use crate::nginx::{Request, Text};
 
@@ -15,6 +16,12 @@ pub struct Report {
     pub nginx: &'static str,
     pub hostname: String,
     pub time: f64,
+    #[serde(flatten)]
+    pub traffic: traffic::report::TrafficReport,
+    pub cache_zones: Vec<zones::CacheZoneReport>,
+    pub memory_zones: Vec<memory::report::ZoneReport>,
+    pub collapse: Option<collapse::report::CollapseReport>,
+    pub rfc9111: Option<rfc9111::report::Rfc9111Report>,
     pub pools: Vec<disks::report::PoolReport>,
     pub slices: Option<slice::report::SliceReport>,
     pub revision_zones: Vec<purge::report::ZoneReport>,
@@ -30,6 +37,11 @@ impl Report {
             nginx: process::nginx_version(),
             hostname: Text(process::hostname()).to_string(),
             time: clock::unix_millis() as f64 / 1000.0,
+            traffic: traffic::report::report(request),
+            cache_zones: zones::report(request),
+            memory_zones: memory::report::report(request),
+            collapse: collapse::report::report(request),
+            rfc9111: rfc9111::report::report(request),
             pools: disks::report::report(request),
             slices: slice::report::report(request),
             revision_zones: purge::report::report(request),

@@ -12,5 +12,5 @@ mod zone;
 
 pub use self::entry::{CacheStatus, Entry, Version};
 pub use self::head::CheckedHead;
-pub use self::outcome::CacheOutcome;
+pub use self::outcome::{CacheOutcome, LogHandler, observe_subrequests};
 pub use self::zone::Zone;

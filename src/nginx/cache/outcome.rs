@@ -1,7 +1,11 @@
 //! What the cache did for the response whose header is being sent.
 
+mod ended;
+mod usage;
+
 use nginx_sys::*;
 
+pub use self::ended::{LogHandler, observe_subrequests};
 use crate::nginx::cache::{CacheStatus, Entry};
 use crate::nginx::{Request, bits};
 
@@ -10,6 +14,14 @@ use crate::nginx::{Request, bits};
 pub struct CacheOutcome<'r> {
     request: &'r Request,
     upstream: *mut ngx_http_upstream_t,
+}
+
+impl CacheStatus {
+    /// Whether the body is the cache's, though the origin may have been asked.
+    #[inline]
+    pub fn is_from_cache(self) -> bool {
+        matches!(self, Self::Hit | Self::Stale | Self::Updating | Self::Revalidated)
+    }
 }
 
 impl<'r> CacheOutcome<'r> {
@@ -58,11 +70,6 @@ impl<'r> CacheOutcome<'r> {
         // SAFETY: the state is in the request's pool.
         let state = unsafe { (*self.upstream).state.as_ref()? };
         (state.header_time != ngx_msec_t::MAX).then_some(state.status as u16)
-    }
-
-    /// Whether the request waited for another one's fetch, under `proxy_cache_lock`.
-    pub fn has_waited(self) -> bool {
-        self.request.cache_entry().is_some_and(|entry| entry.fields().wait_time != 0)
     }
 
     /// Whether the key's first entry is another variant than the request's.

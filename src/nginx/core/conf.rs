@@ -3,6 +3,7 @@
 //! [`Conf`] is `ngx_conf_t`, and [`Arg`] is one argument of a directive. A reader returns a
 //! [`ConfError`] that gives the cause and the cure, and the file and line are added here.
 
+pub mod directives;
 mod regex;
 
 use std::ffi::{CStr, OsStr, c_char, c_void};
@@ -188,7 +189,10 @@ impl Conf {
 
     fn args(&self) -> impl Iterator<Item = Arg> {
         // SAFETY: `args` holds strings whose bytes are in the configuration's pool.
-        unsafe { (*self.parser().args).as_slice().iter().map(|&arg| Arg(bytes(arg))) }
+        unsafe {
+            let ngx_array_t { elts, nelts, .. } = *self.parser().args;
+            (0..nelts).map(move |index| Arg(bytes(*elts.cast::<ngx_str_t>().add(index))))
+        }
     }
 
     /// The name of the directive being read.

@@ -217,7 +217,10 @@ unsafe extern "C" fn read_directive(
     _conf: *mut c_void,
 ) -> *mut c_char {
     // SAFETY: nginx passes its live parser, and a command whose `post` is its directive.
-    guard(CONF_ERROR, || unsafe { Conf::run(cf, (*(*command).post.cast::<Directive>()).read) })
+    guard(CONF_ERROR, || unsafe {
+        let read = (*(*command).post.cast::<Directive>()).read;
+        Conf::run(cf, |conf| conf.record_directive().and_then(|()| read(conf)))
+    })
 }
 
 unsafe extern "C" fn create_conf<T: Default + 'static>(cf: *mut ngx_conf_t) -> *mut c_void {
@@ -296,13 +299,13 @@ fn worker_conf<F: Feature>() -> Option<&'static F::Main> {
 
 /// Exports features as the modules of this shared object.
 ///
-/// Those before the first semicolon go to the end of nginx's module list. The last one goes before
-/// the named stock modules.
+/// Those before the first semicolon go to the end of nginx's module list. Each of the others goes
+/// before the stock modules that follow its name.
 #[macro_export]
 macro_rules! export_modules {
-    ($($name:ident: $feature:ty),+; $early:ident: $early_feature:ty, before $($stock:ident),+;) => {
-        $crate::export_modules!(@tables $($name: $feature,)+ $early: $early_feature,);
-        $crate::export_modules!(@names ngx_module_order: $early $($stock)+);
+    ($($name:ident: $feature:ty),+; $($early:ident: $early_feature:ty, before $($stock:ident),+;)+) => {
+        $crate::export_modules!(@tables $($name: $feature,)+ $($early: $early_feature,)+);
+        $crate::export_modules!(@names ngx_module_order: $($early $($stock)+)+);
     };
     (@tables $($name:ident: $feature:ty,)+) => {
         use $crate::nginx::core::module::{CommandTable, Feature, Module, NameTable, Registered};

@@ -133,6 +133,13 @@ impl Request {
         unsafe { bytes(self.fields().unparsed_uri) }
     }
 
+    /// Whether the path or the query has been changed, or is a subrequest's own.
+    #[inline]
+    pub fn is_rewritten(&self) -> bool {
+        // SAFETY: the request is alive.
+        unsafe { bits::request::valid_unparsed_uri(self.raw()) == 0 }
+    }
+
     #[inline]
     pub fn main<F: Feature>(&self) -> &'static F::Main {
         // SAFETY: the slot's index names the value that the module created.

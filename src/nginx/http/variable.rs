@@ -63,6 +63,11 @@ impl Conf {
         Ok(())
     }
 
+    /// Whether a module or a directive has declared this variable so far.
+    pub fn defines_variable(&self, name: &str) -> bool {
+        self.find_variable(name).is_some()
+    }
+
     /// Whether a directive reads this variable. For `Feature::configured`.
     pub fn uses_variable(&self, name: &str) -> bool {
         self.variable_index(name.as_bytes()).is_some()

@@ -3,6 +3,8 @@
 //! Only these are known to do nothing but set up an upstream, so only these can be held back, run
 //! twice, or run in a dry run. Any other handler may redirect, or answer by itself.
 
+pub mod unmerged;
+
 use std::ffi::{CStr, c_void};
 use std::mem::offset_of;
 use std::ptr::null_mut;
@@ -28,12 +30,15 @@ pub struct UpstreamHandlers {
 
 #[derive(Clone, Copy)]
 struct Protocol {
+    prefix: &'static str,
     handler: usize,
     ctx_index: usize,
     /// Where the module's private location configuration holds its `ngx_http_upstream_conf_t`.
     offset: usize,
     /// Where it holds its cache key; `None` if the protocol cannot have a cache.
     key_offset: Option<usize>,
+    /// Where it holds the array of `proxy_set_header` or `fastcgi_param`.
+    headers_offset: usize,
     has_default_key: bool,
 }
 
@@ -66,7 +71,10 @@ impl UpstreamHandlers {
             let timeout = command(module, &format!("{prefix}_connect_timeout"))?.offset;
             let offset = timeout - offset_of!(ngx_http_upstream_conf_t, connect_timeout);
             let has_default_key = prefix == "proxy";
+            let headers = command(module, &unmerged::header_directive(prefix))?;
             protocols.push(Protocol {
+                prefix,
+                headers_offset: headers.offset,
                 handler,
                 ctx_index: module.ctx_index,
                 offset,

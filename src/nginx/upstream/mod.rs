@@ -9,6 +9,6 @@ mod request;
 
 pub use block::{ServerAddress, Upstream};
 pub(in crate::nginx) use handlers::find_module;
-pub use handlers::{CacheSettings, UpstreamHandlers, UpstreamSettings};
+pub use handlers::{CacheSettings, UpstreamHandlers, UpstreamSettings, unmerged};
 pub use method::{BalancedUpstream, Method, Tier};
 pub use peer::Peer;

@@ -1,10 +1,18 @@
 //! The text formats of the status location and of `Cache-Status`: the query that it reads, the
-//! stored headers that it shows, and the metrics and list members that it writes.
+//! stored headers that it shows, and the metrics and list members that it writes. Also the structures in
+//! which it counts: frequent keys, an origin's answers, and why a response was not stored.
 
+pub mod bytes;
 pub mod exposition;
 pub mod head;
 pub mod member;
+pub mod origin;
 pub mod query;
+pub mod text_cell;
+pub mod top;
+pub mod uncacheable;
 
+#[cfg(test)]
+mod counting_tests;
 #[cfg(test)]
 mod tests;

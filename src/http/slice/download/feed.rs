@@ -1,10 +1,12 @@
 //! One slice's body, cut to the ranges that the client asked for.
 
+use crate::nginx::cache::CacheStatus;
 use crate::nginx::http::chain::{Chunk, Outbox};
 use crate::nginx::{Failed, Request, Result};
 use crate::policy::slice::Span;
 use crate::policy::slice::decision::Part;
 use crate::policy::slice::plan::{Plan, Step};
+use crate::policy::status::bytes::Sources;
 
 /// The position in a body that is arriving.
 pub(super) struct Feed {
@@ -13,11 +15,14 @@ pub(super) struct Feed {
     /// Whether the body is known to be as long as it claims. One that is not may hold other bytes
     /// altogether, so it must not complete the response before it has ended in the right place.
     pub is_measured: bool,
+    is_from_cache: bool,
 }
 
 impl Feed {
-    pub fn new(part: &Part) -> Self {
-        Self { rest: part.span.clone(), is_measured: part.is_measured }
+    /// `request` is the one that has looked the slice up.
+    pub fn new(part: &Part, request: &Request) -> Self {
+        let is_from_cache = request.cache_status().is_some_and(CacheStatus::is_from_cache);
+        Self { rest: part.span.clone(), is_measured: part.is_measured, is_from_cache }
     }
 
     /// Moves what the plan needs of the next chunk to the outbox, and drops the rest.
@@ -27,6 +32,7 @@ impl Feed {
         chunk: &Chunk,
         plan: &mut Plan,
         outbox: &mut Outbox,
+        forwarded: &mut Sources,
     ) -> Result {
         let at_hand = self.rest.start..self.rest.start + chunk.length();
         if at_hand.end > self.rest.end && !self.is_measured {
@@ -45,6 +51,7 @@ impl Feed {
                 match step {
                     Step::Text(text) => outbox.add_text(client, &text)?,
                     Step::Bytes(span) => {
+                        *forwarded = forwarded.plus(span.end - span.start, self.is_from_cache);
                         outbox.add_part(
                             client,
                             chunk,

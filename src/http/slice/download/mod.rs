@@ -19,6 +19,7 @@ use crate::nginx::http::writer::{self, Progress, Source};
 use crate::nginx::{Failed, Request, Result, Status};
 use crate::policy::slice::hints::Hint;
 use crate::policy::slice::plan::Plan;
+use crate::policy::status::bytes::Sources;
 
 /// Slices that have been sent or given up, and still hold a file. At half this many the filters are
 /// flushed; at this many new slices wait for them.
@@ -83,7 +84,7 @@ impl Download {
             plan,
             outbox: Outbox::new(pool.clone()),
             first_inbox: Inbox::new(pool),
-            first_feed: Feed::new(&first.part),
+            first_feed: Feed::new(&first.part, client),
             window: Window::new(settings, first.clone(), requested_to),
         });
         let (phase, is_sending, later) =
@@ -110,6 +111,10 @@ impl Download {
         download.leave_first_slice(client)
     }
 
+    pub fn forwarded(&self) -> Option<Sources> {
+        Some(self.body.try_borrow().ok()?.window.forwarded)
+    }
+
     fn wake(self: &Rc<Self>, client: &Request) -> Result {
         if self.later.get().is_none() {
             let wake = writer::start(client, Rc::clone(self) as Rc<dyn Source>)?;
@@ -128,11 +133,12 @@ impl Download {
             return Ok(self.next.call(client, chain));
         }
         let mut body = self.body.borrow_mut();
-        let Body { plan, outbox, first_inbox, first_feed, .. } = &mut *body;
+        let Body { plan, outbox, first_inbox, first_feed, window } = &mut *body;
         let has_ended = first_inbox.receive(client, chain)?;
         let mut chunks = std::iter::from_fn(|| first_inbox.take());
-        let forwarded =
-            chunks.try_for_each(|chunk| first_feed.forward(client, &chunk, plan, outbox));
+        let forwarded = chunks.try_for_each(|chunk| {
+            first_feed.forward(client, &chunk, plan, outbox, &mut window.forwarded)
+        });
         if forwarded.is_err() || (has_ended && !first_feed.rest.is_empty()) {
             return Err(self.break_off(client, BrokenOff::WrongLength));
         }

@@ -13,6 +13,7 @@ use crate::nginx::http::subrequest::{DetachedSubrequest, Subrequests};
 use crate::nginx::{Failed, Request, Result, StatusExt, debug};
 use crate::policy::slice::pacing::{Failure, Pacing};
 use crate::policy::slice::plan::Plan;
+use crate::policy::status::bytes::Sources;
 
 /// A slice that has waited this long for the client is checked again before it is sent.
 const TRUSTED_MILLIS: u64 = 20;
@@ -55,6 +56,8 @@ pub(super) struct Window {
     fetches: VecDeque<Fetch>,
     /// Where the next slice to start is looked for.
     pub requested_to: u64,
+    /// The bytes of the file that have gone to the outbox, from the first slice too.
+    pub forwarded: Sources,
     /// The start of a failed slice, which goes before all others, and the time to ask for it again.
     retry: Option<(u64, u64)>,
 }
@@ -82,7 +85,15 @@ impl Fetch {
 impl Window {
     pub fn new(settings: &'static Settings, first: Accepted, requested_to: u64) -> Self {
         let (pacing, fetches) = (Pacing::new(settings.prefetch), VecDeque::new());
-        Self { settings, first, pacing, fetches, requested_to, retry: None }
+        Self {
+            settings,
+            first,
+            pacing,
+            fetches,
+            requested_to,
+            forwarded: Sources::default(),
+            retry: None,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -167,7 +178,10 @@ impl Window {
         };
         let (is_lost, is_over) = (fetch.is_lost(), fetch.subrequest.outcome().is_some());
         if fetch.feed.is_none() {
-            fetch.feed = fetch.slice.body.borrow().as_ref().map(Feed::new);
+            let body = fetch.slice.body.borrow();
+            fetch.feed = body
+                .as_ref()
+                .and_then(|part| fetch.subrequest.with_request(|it| Feed::new(part, it)));
         }
         if is_over && fetch.feed.is_none() && fetch.slice.has_changed.get() {
             return Err(BrokenOff::Changed);
@@ -175,7 +189,8 @@ impl Window {
         let (has_ended, before) = (is_over && !is_lost && !fetch.has_failed(), plan.needed_from(0));
         if let Some(feed) = fetch.feed.as_mut().filter(|_| !is_lost) {
             while let Some(chunk) = fetch.subrequest.take_chunk() {
-                feed.forward(client, &chunk, plan, outbox).map_err(|_| BrokenOff::WrongLength)?;
+                feed.forward(client, &chunk, plan, outbox, &mut self.forwarded)
+                    .map_err(|_| BrokenOff::WrongLength)?;
             }
             if has_ended && !feed.is_measured && !feed.rest.is_empty() {
                 return Err(BrokenOff::WrongLength);

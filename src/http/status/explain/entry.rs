@@ -8,7 +8,9 @@ use serde::Serialize;
 use super::{Explanation, Verdict};
 use crate::http::disks::report::{self as disks, PoolOrder};
 use crate::http::purge::report as purge;
+use crate::http::rfc9111::report as rfc9111;
 use crate::http::slice::report as slice;
+use crate::http::status::traffic::report as traffic;
 use crate::nginx::cache::dry_run::DryRun;
 use crate::nginx::cache::file::{Node, Stored};
 use crate::nginx::cache::{Entry, Zone};
@@ -81,6 +83,8 @@ impl Explanation {
             ..EntryReport::default()
         };
         let read = (node.has_file || zone.is_cold()).then(|| entry.read_in(zone));
+        let stored = read.as_ref().and_then(|it| it.as_ref().ok());
+        let rules = rfc9111::explain(dry_run.request(), entry, stored);
         match (node.error, read) {
             (Some((status, until)), _) => {
                 (report.status, report.expires) = (Some(status), Some(until));
@@ -90,8 +94,22 @@ impl Explanation {
             (None, Some(Err(error))) if node.has_file || error.kind() != ErrorKind::NotFound => {
                 self.conclude(Verdict::Miss, format!("The entry's file cannot be read: {error}."));
             }
-            _ => self.conclude(Verdict::Miss, why_absent(node, dry_run.min_uses())),
+            _ => {
+                self.conclude(Verdict::Miss, why_absent(node, dry_run.min_uses()));
+                if rules.reasons.is_empty() {
+                    let key = entry.key().collect::<Vec<_>>().concat();
+                    let reason = traffic::why_not_stored(dry_run.request(), &key);
+                    self.reasons.extend(
+                        reason.map(|it| format!("A recent response was not stored: {it}.")),
+                    );
+                }
+            }
         }
+        if rules.is_invalidated {
+            let reason = "An unsafe request, such as a POST, has invalidated the stored response.";
+            self.conclude(Verdict::Purged, reason);
+        }
+        self.reasons.extend(rules.reasons);
         if dry_run.is_bypassed() {
             self.conclude(Verdict::Bypass, "proxy_cache_bypass holds for this request.");
         }

@@ -87,7 +87,7 @@ fn explain_url(
         None => {}
     }
 
-    let destination = dry_run.route(client.main::<StatusPage>().as_ref().ok_or(Failed)?);
+    let destination = dry_run.route(client.main::<StatusPage>().handlers.as_ref().ok_or(Failed)?);
     let mut explanation = Explanation {
         route: Some(RouteReport {
             server: Text(dry_run.server_name()).to_string(),

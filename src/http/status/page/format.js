@@ -61,8 +61,8 @@ function patch(parent, wanted) {
 
 const TONES = {
   up: 'good', hit: 'good',
-  full: 'warn', ramping: 'warn', stale: 'warn', purged: 'warn', miss: 'warn',
-  out: 'bad', failed: 'bad',
+  full: 'warn', ramping: 'warn', stale: 'warn', purged: 'warn', miss: 'warn', degraded: 'warn',
+  out: 'bad', failed: 'bad', failing: 'bad',
 };
 const tone = state => TONES[state] ?? '';
 const badge = (state, text = state) => h(`span.badge.${tone(state)}`, text);
@@ -73,6 +73,9 @@ const pairs = items => Object.entries(items).map(([name, value]) =>
 const facts = items => h('dl', pairs(items));
 const section = (title, aside, ...body) =>
   h('section', h('h2', title, aside && h('span.quiet', aside)), body);
+const table = (columns, rows) => h('div.card', h('table',
+  h('thead', h('tr', columns.map(text => h('th', text)))),
+  h('tbody', rows.map(cells => h('tr', cells.map((cell, index) => h('td', { 'data-name': columns[index] }, cell)))))));
 
 function sparkline(values, top = Math.max(...values) * 1.1) {
   const known = values.filter(value => value != null);

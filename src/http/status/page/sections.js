@@ -2,7 +2,6 @@
 
 const RATE_SAMPLES = 3;
 const named = (items, name) => items.find(item => item.name == name);
-const allDisks = report => report.pools.flatMap(pool => pool.disks);
 
 // A counter's growth a second, up to one sample. Null after a restart, or before it existed.
 function rate(samples, pick, at = samples.length - 1) {
@@ -11,8 +10,8 @@ function rate(samples, pick, at = samples.length - 1) {
   return Number.isFinite(value) && value >= 0 ? value : null;
 }
 
-function problems(report) {
-  const found = [];
+function problems(samples, report) {
+  const found = trafficProblems(samples, report);
   for (const pool of report.pools) {
     for (const disk of pool.disks.filter(disk => ['out', 'full'].includes(disk.state))) {
       const state = disk.state == 'out' ? `out: ${disk.reason}` : 'full, and stores nothing new';
@@ -32,23 +31,15 @@ function problems(report) {
 
 function rates(samples, report) {
   const history = pick => samples.map((_, at) => rate(samples, pick, at));
-  const ofDisks = field => history(it => sum(allDisks(it), disk => disk[field]));
   const tile = (title, values, format, unit, top) => {
     const [number, prefix = ''] = format(values.at(-1)).split(' ');
     return h('div.card', h('p.quiet', title), h('p.figure', number, h('small', prefix + unit)),
       sparkline(values, top));
   };
-  const [hits, misses] = [ofDisks('hits'), ofDisks('misses')];
   const servers = it => it.upstreams.flatMap(upstream => upstream.servers);
   const tiles = [
-    report.pools.length > 0 && [
-      tile('Hit ratio', hits.map((hit, at) => share(hit, hit + misses[at])), percent, '', 100),
-      tile('Hits', hits, count, '/s'),
-      tile('Misses', misses, count, '/s'),
-      tile('Served', ofDisks('served_bytes'), size, '/s'),
-      tile('Stored', ofDisks('stored_bytes'), size, '/s'),
-    ],
-    report.upstreams.length > 0 &&
+    report.servers.length > 0 && trafficTiles(samples, tile),
+    report.servers.length == 0 && report.upstreams.length > 0 &&
       tile('To upstreams', history(it => sum(servers(it), server => server.requests)), count, '/s'),
   ];
   return tiles.some(Boolean) && h('div.tiles.rates', tiles);
@@ -98,15 +89,13 @@ function upstream(samples, { name, servers, bound_percent }) {
       badge(state, peers.length > 1 ? `${sum(peers, peer => peer.state == state)} ${state}` : state));
     const requests = it => named(named(it.upstreams, name)?.servers ?? [], server.name)?.requests;
     const numbers = [rate(samples, requests), sum(peers, peer => peer.active), server.failovers, server.spills];
-    const cells = [
+    return [
       [h('code', server.name), peers.some(peer => peer.backup) && h('span.note.quiet', ' backup')],
       h('span.badges', peers.length ? states : badge('unresolved')),
       ...numbers.map(count),
     ];
-    return h('tr', cells.map((cell, index) => h('td', { 'data-name': columns[index] }, cell)));
   };
-  return section(`Upstream ${name}`, bound_percent && `load bound ${bound_percent}%`,
-    h('div.card', h('table', h('thead', h('tr', columns.map(text => h('th', text)))), h('tbody', servers.map(row)))));
+  return section(`Upstream ${name}`, bound_percent && `load bound ${bound_percent}%`, table(columns, servers.map(row)));
 }
 
 function slices({ prefetched, healed, resumed, broken_off }) {
@@ -136,19 +125,25 @@ function overview(samples) {
   const panels = (kind, items) => items.some(Boolean) && h(`div.panels.${kind}`, items);
   const parts = [
     rates(samples, report),
+    ...(report.servers.length > 0 ? [origins(samples, report), savings(report)] : []),
     ...report.pools.map(it => pool(samples, report, it)),
+    report.cache_zones.length > 0 && cacheZones(report),
+    report.servers.length > 0 && panels('keys', keys(report)),
     panels('large', [
       ...report.revision_zones.map(it => purges(report, it)),
       ...report.upstreams.map(it => upstream(samples, it)),
     ]),
     panels('small', [
       report.slices && slices(report.slices),
+      report.collapse && collapsing(report.collapse),
+      report.rfc9111 && rules(report.rfc9111),
+      ...report.memory_zones.map(memoryZone),
       report.user_classes.length > 0 && userClasses(report.user_classes),
       ...report.series_zones.map(it => series(samples, it)),
     ]),
   ].filter(Boolean);
   if (parts.length == 0) return [h('p.card', 'This configuration uses no feature that keeps counts.')];
-  return [problems(report), ...parts];
+  return [problems(samples, report), ...parts];
 }
 
 function explanation({ error, verdict, reasons, route, entry, slices, pools, upstreams, revision_zones }) {

@@ -305,7 +305,8 @@ pub(in crate::nginx) fn contain_failure(request: &Request) -> Result {
     let callback = ngx_http_post_subrequest_t { handler: Some(subrequest_ended), data: null_mut() };
     // SAFETY: a plain field of a live request; the callback is in its pool.
     unsafe { (*request.raw()).post_subrequest = request.pool().place(callback)? };
-    Ok(())
+    // It may end without a header, by which other subrequests are noticed.
+    request.observe_end()
 }
 
 /// Notes that a request has begun a lookup, and so can be aborted and freed.

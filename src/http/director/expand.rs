@@ -1,0 +1,219 @@
+//! Adds the directives that `cache_director` stands for. docs/cache-director.md lists them.
+
+use super::block::{Block, Written};
+use super::config::ShortForm;
+use crate::nginx::core::conf::Arg;
+use crate::nginx::core::conf::directives::{Line, Lines};
+use crate::nginx::upstream::unmerged::{BlockSettings, List, ListKind};
+use crate::nginx::{Conf, ConfResult};
+use crate::policy::purge::cache_key::variables;
+
+const DEFAULT_KEY: &[u8] = b"$scheme://$host$request_uri$cache_rewrite";
+const LEDGER_SIZE: &[u8] = b"16m";
+const STATUSES: [&str; 4] = ["200", "206", "301", "308"];
+
+type Words = Vec<Vec<u8>>;
+
+fn words<T: AsRef<[u8]>>(words: impl IntoIterator<Item = T>) -> Words {
+    words.into_iter().map(|word| word.as_ref().to_vec()).collect()
+}
+
+fn arguments(line: &Line) -> Words {
+    words(line.arguments.iter().map(|it| it.0))
+}
+
+/// What the short form asks of one of the module's directives.
+enum Wish {
+    Nothing,
+    /// A default, which yields to the directive wherever that is written.
+    Default(Words),
+    /// A parameter, which yields only to the directive beside it or further in.
+    Parameter(Words),
+}
+
+impl Block {
+    /// The short form that applies. `proxy_cache off` beside it turns all of it off.
+    fn applied(&self, passed_to: Option<BlockSettings>) -> Option<&'static ShortForm> {
+        let is_off = passed_to.is_some_and(|it| self.beside(self.stock(it).cache) == Some(false));
+        self.short_form.flatten().filter(|_| !is_off)
+    }
+
+    fn is_sliced(&self, form: &ShortForm) -> bool {
+        let written = self.written("cache_slice");
+        let is_on = |line: &Line| !line.is_off() && !line.arguments[0].is("0");
+        match self.beside(written) {
+            Some(line) => is_on(line),
+            None => form.slice.is_some() || written.is_some_and(|it| is_on(it.0)),
+        }
+    }
+}
+
+pub fn module_directives(
+    conf: &mut Conf,
+    block: &Block,
+    passed_to: Option<BlockSettings>,
+) -> ConfResult {
+    if block.short_form.is_none() {
+        return Ok(());
+    }
+    let form = block.applied(passed_to);
+    let wish = |wish: fn(&ShortForm) -> Wish| form.map_or(Wish::Nothing, wish);
+    let on = |_: &ShortForm| Wish::Default(words(["on"]));
+    let slice = |form: &ShortForm| {
+        let prefetch = form.prefetch.map(|it| [b"prefetch=", it.0].concat());
+        let with_size =
+            |size: Arg| Wish::Parameter(words([size.0].into_iter().chain(prefetch.as_deref())));
+        form.slice.map_or(Wish::Nothing, with_size)
+    };
+    let memory = |form: &ShortForm| {
+        form.memory.map_or(Wish::Nothing, |_| Wish::Parameter(vec![zone_name(form)]))
+    };
+    let wishes = [
+        ("cache_disk_select", wish(|form| Wish::Parameter(words([form.pool.0])))),
+        ("cache_slice", wish(slice)),
+        ("cache_revision", wish(|form| Wish::Default(vec![zone_name(form)]))),
+        ("cache_collapse", wish(on)),
+        ("cache_rfc9111", wish(on)),
+        ("cache_memory", wish(memory)),
+    ];
+
+    for (name, wish) in wishes {
+        let written = block.written(name);
+        if written.is_some_and(|it| it.1 == block.depth) {
+            continue;
+        }
+        let inherited = block.in_force.iter().find(|line| line.name.is(name));
+        let implied = match wish {
+            Wish::Default(words) if written.is_none() => Some(words),
+            Wish::Parameter(words) if block.beside(written).is_none() => Some(words),
+            _ => None,
+        };
+        // What an enclosing `cache_director` implied must not outlast it.
+        let (wanted, place) = match (implied.zip(form), written, inherited) {
+            (Some((words, form)), ..) => {
+                declare_zone(conf, name, form)?;
+                (words, form.place)
+            }
+            (None, Some((line, _)), _) => (arguments(line), line.place),
+            (None, None, Some(line)) => (words(["off"]), line.place),
+            (None, None, None) => continue,
+        };
+        if inherited.is_none_or(|line| arguments(line) != wanted) {
+            conf.imply(place, name, &wanted)?;
+        }
+    }
+    Ok(())
+}
+
+/// The name of the pool's ledger and of its memory zone.
+fn zone_name(form: &ShortForm) -> Vec<u8> {
+    let fits = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
+    form.pool.0.iter().map(|&byte| if fits(byte) { byte } else { b'_' }).collect()
+}
+
+/// Declares the zone that this directive is about to name, unless there is one of that name.
+fn declare_zone(conf: &mut Conf, directive: &str, form: &ShortForm) -> ConfResult {
+    let (declaration, size) = match (directive, form.memory) {
+        ("cache_revision", _) => ("cache_revision_zone", LEDGER_SIZE),
+        ("cache_memory", Some(size)) => ("cache_memory_zone", size.0),
+        _ => return Ok(()),
+    };
+    let start = [&zone_name(form)[..], b":"].concat();
+    let declares =
+        |line: &&Line| line.name.is(declaration) && line.arguments[0].0.starts_with(&start);
+    let lines = conf.main::<Lines>();
+    let Some(earlier) = lines.iter().copied().find(declares) else {
+        return conf.imply(form.place, declaration, &[[&start[..], size].concat()]);
+    };
+    let earlier_size = Arg(&earlier.arguments[0].0[start.len()..]);
+    if directive == "cache_memory" && earlier_size.size("size")? != Arg(size).size("size")? {
+        let (pool, there) = (form.pool, earlier.place);
+        return Err(form.place.error(format!(
+            "pool \"{pool}\" has one memory zone, which is given {earlier_size} in {there}; use that size"
+        )));
+    }
+    Ok(())
+}
+
+/// For a location with `proxy_pass` or one of its kin.
+pub fn stock_directives(conf: &mut Conf, block: &mut Block, settings: BlockSettings) -> ConfResult {
+    let (stock, prefix) = (block.stock(settings), settings.prefix());
+    let Some(form) = block.applied(Some(settings)) else {
+        return undo_enclosing(conf, block, settings);
+    };
+    let imply = |conf: &mut Conf, name: &str, words: Words| {
+        conf.imply(form.place, &format!("{prefix}_{name}"), &words)
+    };
+
+    if block.beside(stock.cache).is_none() {
+        imply(conf, "cache", words(["$cache_zone"]))?;
+    }
+    let is_sliced = block.is_sliced(form);
+    if block.beside(stock.key).is_none() && (form.key.is_some() || stock.key.is_none()) {
+        let key = form.key.map_or(DEFAULT_KEY, |key| key.0);
+        let needs_range = is_sliced && !variables(key).any(|name| name == b"slice_range");
+        imply(
+            conf,
+            "cache_key",
+            vec![[key, if needs_range { b"$slice_range" } else { b"" }].concat()],
+        )?;
+    }
+    if !stock.has_revalidate {
+        imply(conf, "cache_revalidate", words(["on"]))?;
+    }
+
+    // nginx takes the first lifetime that it finds for a status, so those beside it go first.
+    let lifetimes =
+        if form.valid.is_some() { block.beside(stock.lifetimes) } else { list(stock.lifetimes) };
+    own_list(conf, settings, ListKind::Lifetimes, lifetimes, None)?;
+    if let Some(time) = form.valid {
+        imply(conf, "cache_valid", words(STATUSES.map(str::as_bytes).into_iter().chain([time.0])))?;
+    }
+
+    // One `proxy_set_header` would cancel all that the location inherits, so those are copied first.
+    let range = if prefix == "proxy" { "Range" } else { "HTTP_RANGE" };
+    let sets_range = is_sliced && !block.beside(stock.headers).is_some_and(|it| it.sets(range));
+    if sets_range || block.inherits_expansion {
+        own_list(
+            conf,
+            settings,
+            ListKind::Headers,
+            list(stock.headers),
+            sets_range.then_some(range),
+        )?;
+    }
+    if sets_range {
+        let condition = (prefix != "proxy").then_some("if_not_empty");
+        let header = words([range, "$slice_range"].into_iter().chain(condition));
+        conf.imply(form.place, &settings.header_directive(), &header)?;
+    }
+    block.inherits_expansion = true;
+    Ok(())
+}
+
+/// Takes back what a location would inherit from `cache_director` in the location around it.
+fn undo_enclosing(conf: &mut Conf, block: &Block, settings: BlockSettings) -> ConfResult {
+    let stock = block.stock(settings);
+    if !block.inherits_expansion {
+        return Ok(());
+    }
+    if block.beside(stock.cache).is_none() {
+        conf.imply(conf.position(), &format!("{}_cache", settings.prefix()), &words(["off"]))?;
+    }
+    own_list(conf, settings, ListKind::Lifetimes, list(stock.lifetimes), None)?;
+    own_list(conf, settings, ListKind::Headers, list(stock.headers), None)
+}
+
+fn list(written: Written<List>) -> Option<List> {
+    written.map(|it| it.0)
+}
+
+fn own_list(
+    conf: &Conf,
+    settings: BlockSettings,
+    kind: ListKind,
+    from: Option<List>,
+    without: Option<&str>,
+) -> ConfResult {
+    from.map_or_else(|| settings.empty_list(conf, kind), |it| settings.copy_list(conf, it, without))
+}

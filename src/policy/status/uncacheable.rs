@@ -1,0 +1,82 @@
+//! Why a response from the origin was not stored.
+
+/// What is known of a fetch whose response nginx has declined to store.
+#[derive(Clone, Copy, Default)]
+pub struct Facts<'a> {
+    pub was_answered: bool,
+    pub was_bypassed: bool,
+    /// The response's header lines, but for those that `proxy_ignore_headers` names.
+    pub headers: &'a [(&'a [u8], &'a [u8])],
+    pub is_buffered: bool,
+    /// Whether the origin or `proxy_cache_valid` gave it a lifetime.
+    pub has_lifetime: bool,
+    /// Whether `Expires` is in the past or is no date.
+    pub has_past_expires: bool,
+    pub has_authorization: bool,
+    pub has_no_cache_rule: bool,
+    pub needs_more_uses: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    NoAnswer,
+    SetCookie,
+    CacheControl,
+    Vary,
+    Unbuffered,
+    Expired,
+    NoLifetime,
+    Authorization,
+    NoCacheRule,
+    MinUses,
+    Other,
+}
+
+impl Reason {
+    /// Each reason's name and its sentence, in the order of the variants.
+    pub const ALL: [(&str, &str); 11] = [
+        ("no_answer", "the origin did not answer"),
+        ("set_cookie", "the response sets a cookie"),
+        ("cache_control", "the response's Cache-Control forbids it"),
+        ("vary", "the response has Vary: *"),
+        ("unbuffered", "buffering is off"),
+        ("expired", "the response had expired when it came"),
+        ("no_lifetime", "neither the origin nor proxy_cache_valid gives this status a lifetime"),
+        ("authorization", "the request has an Authorization header"),
+        ("no_cache_rule", "proxy_no_cache applies"),
+        ("min_uses", "it has not reached proxy_cache_min_uses"),
+        ("other", "a lock timed out, the transfer was cut short, or a disk had no room"),
+    ];
+
+    pub fn of(facts: Facts) -> Self {
+        let values = |name: &'static str| {
+            let lines =
+                facts.headers.iter().filter(move |it| it.0.eq_ignore_ascii_case(name.as_bytes()));
+            lines.map(|it| it.1)
+        };
+        let lists = |name, words: &[&str]| {
+            let mut members = values(name).flat_map(|it| it.split(|&byte| byte == b','));
+            members.any(|it| {
+                words.iter().any(|word| it.trim_ascii().eq_ignore_ascii_case(word.as_bytes()))
+            })
+        };
+        let forbids =
+            |name| lists(name, &["private", "no-store", "no-cache", "max-age=0", "s-maxage=0"]);
+        let has = |name| values(name).next().is_some();
+        match () {
+            _ if !facts.was_answered => Self::NoAnswer,
+            _ if facts.was_bypassed && facts.has_no_cache_rule => Self::NoCacheRule,
+            _ if forbids("Cache-Control") || forbids("CDN-Cache-Control") => Self::CacheControl,
+            _ if has("Set-Cookie") => Self::SetCookie,
+            _ if lists("Vary", &["*"]) => Self::Vary,
+            _ if !facts.is_buffered => Self::Unbuffered,
+            _ if lists("X-Accel-Expires", &["0"]) => Self::Expired,
+            _ if facts.has_past_expires => Self::Expired,
+            _ if !facts.has_lifetime => Self::NoLifetime,
+            _ if facts.has_authorization => Self::Authorization,
+            _ if facts.needs_more_uses => Self::MinUses,
+            _ if facts.has_no_cache_rule => Self::NoCacheRule,
+            _ => Self::Other,
+        }
+    }
+}
