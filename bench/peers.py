@@ -37,15 +37,22 @@ def traffic_server(
     launcher: Sequence[str] = rig.ON_SERVER_CORE,
     storage: Sequence[Path] = (),
     records: Mapping[str, int] | None = None,
+    certificate: Path | None = None,
 ) -> Iterator[Peer]:
-    """`storage` lists folders for its cache, and `records` overrides integer settings."""
+    """`storage` lists folders for its cache, and `records` overrides integer settings.
+
+    With a `certificate`, whose file holds its key too, it speaks TLS and HTTP/2.
+    """
     port = rig.free_port()
     with rig.folder() as home:
         shutil.copytree("/etc/trafficserver", home / "etc")
         (home / "etc/storage.config").write_text("".join(f"{it} 512M\n" for it in storage or [home]))
         (home / "etc/remap.config").write_text(f"map / http://127.0.0.1:{origin}/\n")
+        if certificate:
+            (home / "etc/ssl_multicert.config").write_text(f"dest_ip=* ssl_cert_name={certificate.name}\n")
         texts = {
-            "http.server_ports": f"{port}:ip-in=127.0.0.1",
+            "http.server_ports": f"{port}:ip-in=127.0.0.1{':ssl' if certificate else ''}",
+            "ssl.server.cert.path": certificate.parent if certificate else home,
             "admin.user_id": "#-1",
             "local_state_dir": home,
             "log.logfile_dir": home,
