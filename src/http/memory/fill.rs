@@ -29,12 +29,21 @@ pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Fou
     };
 
     let version = entry.version().ok_or("the open file is no longer the entry")?;
-    let mut value = label(version, primary_serial, head.len()).to_bytes();
-    value.resize(Label::LENGTH + length, 0);
-    if !entry.read_if_cached(&mut value[Label::LENGTH..]) {
+    let parsed = entry.parsed_header();
+    let label = Label {
+        primary_serial,
+        head_length: head.len(),
+        parsed_length: parsed.len(),
+        ..label(version)
+    };
+    let mut value = vec![0; label.file_start() + length];
+    let (start, file) = value.split_at_mut(label.file_start());
+    start[..Label::LENGTH].copy_from_slice(&label.to_bytes());
+    start[Label::LENGTH..][..parsed.len()].copy_from_slice(&parsed);
+    if !entry.read_if_cached(file) {
         return Err("reading it could block");
     }
-    if !value[Label::LENGTH..].starts_with(head) {
+    if !file.starts_with(head) {
         return Err("its header has just been rewritten");
     }
     insert(zone, entry, entry.hashed_key(), &value)?;
@@ -45,13 +54,13 @@ pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Fou
 /// Records that a key has variants, since its own file may be too cold or too long to be copied.
 fn note_variants(zone: &MemoryZone, entry: Entry) -> Outcome {
     let version = entry.primary_version().ok_or("the key's first variant is gone")?;
-    let value = [&label(version, 0, 0).to_bytes(), entry.stored_vary()].concat();
+    let value = [&label(version).to_bytes(), entry.stored_vary()].concat();
     insert(zone, entry, entry.primary_key(), &value)?;
     Err("it is a variant, which the next hit will copy")
 }
 
-fn label(version: Version, primary_serial: u64, head_length: usize) -> Label {
-    Label { version, primary_serial, copied_at: clock::monotonic_millis(), head_length }
+fn label(version: Version) -> Label {
+    Label { version, copied_at: clock::monotonic_millis(), ..Label::default() }
 }
 
 fn insert(zone: &MemoryZone, entry: Entry, hashed_key: [u8; 16], value: &[u8]) -> Outcome {

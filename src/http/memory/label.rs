@@ -1,9 +1,9 @@
-//! The words that come before the bytes of a cache file in its copy.
+//! The words that begin a copy. The parsed header follows them, and then the whole cache file.
 
 use crate::nginx::cache::Version;
 use crate::policy::memory::Words;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Label {
     pub version: Version,
     /// For a variant, the serial number of the key's own file when nginx went from that to this one.
@@ -14,22 +14,42 @@ pub struct Label {
     /// The length of the file up to its body. It is zero where the file has not been copied, and
     /// the label is followed by just the Vary header that leads to its variants.
     pub head_length: usize,
+    pub parsed_length: usize,
 }
 
 impl Label {
-    pub const LENGTH: usize = 6 * 8;
+    pub const LENGTH: usize = 7 * 8;
+
+    /// Where the file begins. nginx's fixed header is aligned there.
+    #[inline]
+    pub fn file_start(&self) -> usize {
+        Self::LENGTH + self.parsed_length.next_multiple_of(8)
+    }
 
     #[inline]
     pub fn read(value: Words) -> Self {
-        let [node, inode, serial, primary_serial, copied_at, head_length] = value.first();
+        let [node, inode, serial, primary_serial, copied_at, head, parsed] = value.first();
         let version = Version { node, inode, serial };
-        Self { version, primary_serial, copied_at, head_length: head_length as usize }
+        Self {
+            version,
+            primary_serial,
+            copied_at,
+            head_length: head as usize,
+            parsed_length: parsed as usize,
+        }
     }
 
     pub fn to_bytes(self) -> Vec<u8> {
         let Version { node, inode, serial } = self.version;
-        let words =
-            [node, inode, serial, self.primary_serial, self.copied_at, self.head_length as u64];
+        let words = [
+            node,
+            inode,
+            serial,
+            self.primary_serial,
+            self.copied_at,
+            self.head_length as u64,
+            self.parsed_length as u64,
+        ];
         words.map(u64::to_ne_bytes).concat()
     }
 }

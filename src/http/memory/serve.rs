@@ -45,6 +45,7 @@ impl Drop for InFlight {
 struct Current<'r> {
     record: Record<'static>,
     label: Label,
+    parsed_header: &'r [u8],
     head: &'r [u8],
 }
 
@@ -114,10 +115,14 @@ impl<'r> Search<'r> {
             return Ok(None);
         }
         record.count_read();
-        upkeep::note_use(self.zone, self.entry, hashed_key, &label, record.bytes - Label::LENGTH);
-        let end =
-            if label.head_length == 0 { record.bytes } else { Label::LENGTH + label.head_length };
-        Ok(self.read(&record, Label::LENGTH..end)?.map(|head| Current { record, label, head }))
+        let (start, length) = (label.file_start(), record.bytes - label.file_start());
+        upkeep::note_use(self.zone, self.entry, hashed_key, &label, length);
+        let end = if label.head_length == 0 { record.bytes } else { start + label.head_length };
+        Ok(self.read(&record, Label::LENGTH..end)?.map(|bytes| {
+            let (parsed_header, head) =
+                (&bytes[..label.parsed_length], &bytes[start - Label::LENGTH..]);
+            Current { record, label, parsed_header, head }
+        }))
     }
 
     /// Goes from the key's own file to the request's variant, as nginx would.
@@ -140,7 +145,7 @@ impl<'r> Search<'r> {
     #[inline]
     fn offer(
         &self,
-        copy: &Current,
+        copy: &Current<'r>,
         head: CheckedHead<'r>,
         otherwise: Found,
     ) -> Result<Outcome<'r>> {
@@ -148,7 +153,7 @@ impl<'r> Search<'r> {
             self.remove(&copy.record);
             return Ok(self.pass(otherwise, "the copy has expired"));
         }
-        let body = Label::LENGTH + copy.label.head_length..copy.record.bytes;
+        let body = copy.label.file_start() + copy.label.head_length..copy.record.bytes;
         if body.len() > self.zone.max_entry {
             return Ok(self.pass(Found::Unfit, "a reload has lowered max_entry"));
         }
@@ -162,6 +167,12 @@ impl<'r> Search<'r> {
             return Ok(self.pass(Found::Unfit, "the copy was moved while it was read"));
         };
         debug!(self.request.log(), "served from memory zone \"{}\"", self.zone.name);
-        Ok((Found::Copy, Some(Offer { head, body: OfferedBody::Memory(body) })))
+        Ok((
+            Found::Copy,
+            Some(Offer {
+                head,
+                body: OfferedBody::Memory { body, parsed_header: copy.parsed_header },
+            }),
+        ))
     }
 }

@@ -12,7 +12,11 @@ pub struct Offer<'r> {
 }
 
 pub enum OfferedBody<'r> {
-    Memory(&'r [u8]),
+    /// `parsed_header` is what `Entry::parsed_header` gave, copied for this request alone.
+    Memory {
+        body: &'r [u8],
+        parsed_header: &'r [u8],
+    },
     /// The whole cache file, which is `length` bytes long. `name` is for the error log.
     File {
         file: File,

@@ -3,6 +3,8 @@
 //! The stored header goes through the protocol's own parser, the hooks and the location's header
 //! rules, so the client and the log cannot tell the copy from an ordinary hit.
 
+mod parsed;
+
 use std::os::fd::AsRawFd;
 use std::ptr::null_mut;
 
@@ -26,16 +28,18 @@ impl Lookup {
     ) -> Result<Option<Status>> {
         let Offer { head, body } = offer;
         let length = match &body {
-            OfferedBody::Memory(body) => (head.length() + body.len()) as off_t,
+            OfferedBody::Memory { body, .. } => (head.length() + body.len()) as off_t,
             OfferedBody::File { length, .. } => (*length).max(head.length() as u64) as off_t,
             OfferedBody::Growing(_) => -1,
         };
         load(request, entry, head, length)?;
-        if !self.parse_stored_header(request, entry, NGX_HTTP_CACHE_HIT)? {
+        let parsed =
+            if let OfferedBody::Memory { parsed_header, .. } = body { parsed_header } else { &[] };
+        if !self.parse_stored_header(request, entry, parsed, NGX_HTTP_CACHE_HIT)? {
             return Ok(None);
         }
         Ok(Some(match body {
-            OfferedBody::Memory(body) => send_from_memory(request, body)?,
+            OfferedBody::Memory { body, .. } => send_from_memory(request, body)?,
             OfferedBody::File { file, name, .. } => {
                 let fd = request.pool().place(file)?.as_raw_fd();
                 // SAFETY: the pool keeps the file open, and the name.
@@ -53,7 +57,7 @@ impl Lookup {
     pub(super) fn serve_stale(&self, request: &Request) -> Result<Option<Status>> {
         let entry = request.cache_entry().filter(|it| !it.raw_header().is_empty()).ok_or(Failed)?;
         self.suppress_error_page(request, Stage::Looking);
-        let is_accepted = self.parse_stored_header(request, entry, NGX_HTTP_CACHE_STALE)?;
+        let is_accepted = self.parse_stored_header(request, entry, &[], NGX_HTTP_CACHE_STALE)?;
         Ok(is_accepted.then(|| {
             entry.abandon();
             // SAFETY: nginx has opened and read the entry, and its file is still open.
@@ -67,6 +71,7 @@ impl Lookup {
         &self,
         request: &Request,
         entry: Entry,
+        parsed: &[u8],
         cache_status: u32,
     ) -> Result<bool> {
         let (r, upstream, pool) = (request.raw(), request.fields().upstream, request.fields().pool);
@@ -76,6 +81,12 @@ impl Lookup {
             bits::upstream::set_cache_status(upstream, cache_status);
             (*upstream).buffer = *entry.fields().buf;
             (*upstream).buffer.pos = (*upstream).buffer.start.add(entry.fields().header_start);
+            if !parsed.is_empty() {
+                let (buffer, parsed) = (&mut (*upstream).buffer, parsed.as_ptr_range());
+                (buffer.pos, buffer.last) = (parsed.start.cast_mut(), parsed.end.cast_mut());
+                (buffer.start, buffer.end) = (buffer.pos, buffer.last);
+                self.current.process_header.set(Some(parsed::process_header));
+            }
             let headers = &mut (*upstream).headers_in;
             Status(ngx_list_init(&mut headers.headers, pool, 8, size_of::<ngx_table_elt_t>()))
                 .ok()?;
@@ -120,6 +131,16 @@ fn load(request: &Request, entry: Entry, head: CheckedHead, length: off_t) -> Re
     Ok(())
 }
 
+/// The table of the header lines that nginx has handlers for.
+#[inline]
+fn known_lines(request: &Request) -> *mut ngx_hash_t {
+    // SAFETY: the upstream module is always there.
+    unsafe {
+        let main = *request.fields().main_conf.add(ngx_http_upstream_module.ctx_index);
+        &raw mut (*main.cast::<ngx_http_upstream_main_conf_t>()).headers_in_hash
+    }
+}
+
 /// `ngx_http_upstream_process_headers`, which nginx does not export, without `X-Accel-Redirect`.
 ///
 /// # Safety
@@ -127,14 +148,9 @@ fn load(request: &Request, entry: Entry, head: CheckedHead, length: off_t) -> Re
 #[inline]
 unsafe fn copy_header(request: &Request, upstream: &ngx_http_upstream_t) -> Result {
     let (r, parsed) = (request.raw(), &upstream.headers_in);
-    // SAFETY: the upstream module is always there, and both tables live with the configuration.
-    let (known, hidden) = unsafe {
-        let main = *request.fields().main_conf.add(ngx_http_upstream_module.ctx_index);
-        (
-            &raw mut (*main.cast::<ngx_http_upstream_main_conf_t>()).headers_in_hash,
-            &raw mut (*upstream.conf).hide_headers_hash,
-        )
-    };
+    // SAFETY: an upstream's settings live with the configuration.
+    let (known, hidden) =
+        (known_lines(request), unsafe { &raw mut (*upstream.conf).hide_headers_hash });
     // SAFETY: the list holds header lines, and a table's values are what nginx made for them.
     unsafe {
         for line in list_items::<ngx_table_elt_t>(&parsed.headers).filter(|&line| (*line).hash != 0)
