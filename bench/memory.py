@@ -87,9 +87,7 @@ def one_file(servers: Servers, sizes: tuple[int, ...], scheme: str) -> None:
         target = f"/{size}/hot"
         for server in servers.values():
             h2load(server, scheme, "--h1", "-n5", target)
-        cases = {
-            name: partial(wrk, it, f"{scheme}://127.0.0.1:{it.port}{target}") for name, it in servers.items()
-        }
+        cases = {name: partial(wrk, it, f"{scheme}://127.0.0.1:{it.port}{target}") for name, it in servers.items()}
         rig.show(f"One file of {size} KiB, {scheme}", "req/s", rig.abreast(dict(cases)))
 
 
