@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::PurgeModule;
 use super::counters::PurgeCounters;
-use super::location::{CachedLocation, Naming, RevisionConf};
+use super::location::{CachedLocation, RevisionConf};
 use super::publisher::StreamConf;
 use super::state_file::StateFile;
 use super::zone::{RevisionZone, ZoneConf};
@@ -67,11 +67,6 @@ impl LocationConf {
     #[inline]
     pub(super) fn revision(&self) -> Option<&'static RevisionConf> {
         self.revision.flatten()
-    }
-
-    #[inline]
-    pub(super) fn naming(&self) -> Option<&'static Naming> {
-        self.cached.map(|location| &location.naming)
     }
 
     pub(super) fn purges_all_hosts(&self) -> bool {

@@ -38,7 +38,7 @@ pub fn revision_variable(request: &Request) -> Result<Option<&[u8]>> {
             let read = |keys: &[PurgeKey]| RevisionValue::read(conf, request, keys);
             request.set_state::<PurgeModule>(conf.with_keys(
                 request,
-                settings.naming(),
+                settings.cached,
                 Names::OfUrl,
                 read,
             )?)?
@@ -99,7 +99,7 @@ impl PurgeCheck for CachedLocation {
                 StoredHeader::Lost if ledger.has_newer_tags(seq) => PurgeState::Purged,
                 StoredHeader::Lost => ledger.state(keys, seq, [], purpose, now),
             };
-            let state = self.revision.with_keys(request, Some(&self.naming), Names::All, state);
+            let state = self.revision.with_keys(request, Some(self), Names::All, state);
             state.unwrap_or(PurgeState::Purged)
         });
         if state != PurgeState::Current {
@@ -141,7 +141,7 @@ impl CachedLocation {
         header: &[(&[u8], &[u8])],
     ) -> Result<Vec<String>> {
         let (ledger, now) = (self.revision.zone.ledger(), clock::unix_millis());
-        self.revision.with_keys(request, Some(&self.naming), Names::All, |keys| {
+        self.revision.with_keys(request, Some(self), Names::All, |keys| {
             let due = ledger.explain(keys, seq, now).into_iter().filter(|found| found.due);
             let mut causes: Vec<_> = due.map(|found| Text(&found.purged).to_string()).collect();
             let untagged = ledger.state(keys, seq, [], CheckFor::Serving, now);

@@ -4,6 +4,7 @@
 //! one that has found an entry and for the dry run of a PURGE, so the two cannot disagree.
 
 use std::borrow::Cow;
+use std::cell::OnceCell;
 use std::ptr;
 
 use smallvec::SmallVec;
@@ -31,6 +32,10 @@ pub struct CachedLocation {
     pub revision: &'static RevisionConf,
     pub block: LocationBlock,
     pub naming: Naming,
+    /// Whether `Naming::scope` is the same for every request.
+    pub has_fixed_scope: bool,
+    /// That scope and its hash, once a request has computed them.
+    pub fixed_scope: OnceCell<PurgeKey<'static>>,
 }
 
 /// A location's `KeyShape`, compiled.
@@ -88,28 +93,44 @@ impl Naming {
         Ok(Some([scope, b"=", if value.contains(&b'/') { split(value).0 } else { value }].concat()))
     }
 
-    /// The part of the URL that the entry's key holds, in normal form. `plain` is the request's
-    /// target, if that is in normal form and has not been rewritten.
+    /// Whether `path` would be all of `plain`.
     #[inline]
-    pub fn path<'a>(&self, request: &'a Request, plain: Option<&'a [u8]>) -> Result<Cow<'a, [u8]>> {
-        let path = match *self {
-            Self::Key { path, .. } => path,
-            Self::Upstream { .. } => {
-                let asked = key_piece(request, 1);
-                return Ok(plain
-                    .filter(|&it| ptr::eq(it, asked))
-                    .map_or_else(|| normalize(asked), Cow::from));
-            }
-        };
-        Ok(match (path, plain) {
-            (KeyPath::RequestUri | KeyPath::UriAndArgs, Some(plain)) => plain.into(),
-            (KeyPath::RequestUri, None) => normalize(request.unparsed_uri()),
-            (KeyPath::UriAndArgs, None) if !request.args().is_empty() => {
+    fn holds_whole(&self, request: &Request, plain: &[u8]) -> bool {
+        match self {
+            Self::Key { path: KeyPath::RequestUri | KeyPath::UriAndArgs, .. } => true,
+            Self::Key { path: KeyPath::Uri, .. } => request.args().is_empty(),
+            Self::Key { path: KeyPath::Other(_), .. } => false,
+            Self::Upstream { .. } => ptr::eq(key_piece(request, 1), plain),
+        }
+    }
+
+    /// The part of the URL that the entry's key holds, in normal form.
+    pub fn path<'a>(&self, request: &'a Request) -> Result<Cow<'a, [u8]>> {
+        let Self::Key { path, .. } = *self else { return Ok(normalize(key_piece(request, 1))) };
+        Ok(match path {
+            KeyPath::RequestUri => normalize(request.unparsed_uri()),
+            KeyPath::UriAndArgs if !request.args().is_empty() => {
                 with_query(request.uri(), request.args()).into()
             }
-            (KeyPath::UriAndArgs | KeyPath::Uri, _) => request.uri().into(),
-            (KeyPath::Other(value), _) => normalize(value.evaluate(request)?),
+            KeyPath::UriAndArgs | KeyPath::Uri => request.uri().into(),
+            KeyPath::Other(value) => normalize(value.evaluate(request)?),
         })
+    }
+}
+
+impl CachedLocation {
+    /// A key with the scope of the request's entry as its host, if all entries here have that scope.
+    #[inline]
+    fn fixed_scope(&self, request: &Request) -> Option<&PurgeKey<'static>> {
+        self.fixed_scope.get().or_else(|| self.learn_scope(request))
+    }
+
+    #[cold]
+    fn learn_scope(&self, request: &Request) -> Option<&PurgeKey<'static>> {
+        // Before the request has a cache key, the scope would lack the origin.
+        request.cache_entry().filter(|_| self.has_fixed_scope)?;
+        let scope = self.naming.scope(request, &mut Buffer::new()).ok()?.to_vec();
+        Some(self.fixed_scope.get_or_init(|| PurgeKey::of(scope.leak(), b"")))
     }
 }
 
@@ -134,65 +155,97 @@ pub enum Names {
     All,
 }
 
+/// The request's target, if `$uri` and `$args` are still its two parts. nginx copies the path out of
+/// the request line as soon as it has to decode or change anything in it.
+#[inline]
+fn untouched_target(request: &Request) -> Option<&[u8]> {
+    let (uri, args, sent) = (request.uri(), request.args(), request.unparsed_uri());
+    let is_untouched = ptr::eq(uri.as_ptr(), sent.as_ptr())
+        && uri.len() + args.len() + usize::from(!args.is_empty()) == sent.len()
+        && (args.is_empty() || args.as_ptr_range().end == sent.as_ptr_range().end);
+    is_untouched.then_some(sent)
+}
+
 impl RevisionConf {
-    /// Calls `then` with the names of a request, without duplicates. For most there is one.
+    /// Calls `then` with the names of a request, without duplicates.
     #[inline]
     pub fn with_keys<T>(
         &self,
         request: &Request,
-        naming: Option<&Naming>,
+        location: Option<&CachedLocation>,
+        wanted: Names,
+        then: impl FnOnce(&[PurgeKey]) -> T,
+    ) -> Result<T> {
+        // Most requests have one path under all their names, and so one name for each scope.
+        let plain = untouched_target(request).filter(|_| is_normal_query(request.args()));
+        let entry = location.filter(|_| wanted == Names::All);
+        let plain =
+            plain.filter(|plain| entry.is_none_or(|it| it.naming.holds_whole(request, plain)));
+        let shared = entry.filter(|it| !it.naming.is_per_host()).map(|it| it.fixed_scope(request));
+        let (Some(plain), None | Some(Some(_))) = (plain, shared) else {
+            return self.with_any_keys(request, location, wanted, then);
+        };
+        let by_url = PurgeKey::of(request.host_or_server_name(), plain);
+        let first =
+            if self.has_custom_key { PurgeKey::new(self.key.evaluate(request)?) } else { by_url };
+        let keys = [first, by_url, shared.flatten().map_or(by_url, |it| it.with_path_of(&by_url))];
+        Ok(then(&keys[usize::from(first.is_same(&by_url))..2 + usize::from(shared.is_some())]))
+    }
+
+    #[inline(never)]
+    fn with_any_keys<T>(
+        &self,
+        request: &Request,
+        location: Option<&CachedLocation>,
         wanted: Names,
         then: impl FnOnce(&[PurgeKey]) -> T,
     ) -> Result<T> {
         // The default key is taken from the request's fields: evaluating it costs more than the check.
-        let (uri, args, sent) = (request.uri(), request.args(), request.unparsed_uri());
-        // nginx copies the path out of the request line as soon as it has to change anything in it.
-        let is_as_sent = ptr::eq(uri.as_ptr(), sent.as_ptr())
-            && uri.len() + args.len() + usize::from(!args.is_empty()) == sent.len()
-            && (args.is_empty() || args.as_ptr_range().end == sent.as_ptr_range().end);
-        let plain = Some(sent).filter(|_| is_as_sent && is_normal_query(args));
+        let (uri, args, untouched) = (request.uri(), request.args(), untouched_target(request));
         let (mut path_buffer, mut scope_buffer) = (Buffer::new(), Buffer::new());
-        let rewritten = match args {
-            _ if is_as_sent => sent,
-            [] => uri,
+        let rewritten = match (untouched, args) {
+            (Some(sent), _) => sent,
+            (None, []) => uri,
             _ => join(&mut path_buffer, uri, b'?', args),
         };
         let by_default_key = PurgeKey::of(request.host_or_server_name(), rewritten);
-        let normal = plain.map_or_else(|| normalize(sent), Cow::from);
+        let plain = untouched.filter(|_| is_normal_query(args));
+        let normal = plain.map_or_else(|| normalize(request.unparsed_uri()), Cow::from);
         let by_url = by_default_key.with_path(&normal);
 
         // The first name decides when a gradual purge is due. Where many pages are rewritten to one
         // script and keyed by `$request_uri`, that must differ from page to page.
-        let is_keyed_as_sent =
-            matches!(naming, Some(Naming::Key { path: KeyPath::RequestUri, .. }));
+        let is_keyed_as_sent = location
+            .is_some_and(|it| matches!(it.naming, Naming::Key { path: KeyPath::RequestUri, .. }));
         let first = if self.has_custom_key || !uri.starts_with(b"/") {
             PurgeKey::new(self.key.evaluate(request)?)
-        } else if !is_as_sent && is_keyed_as_sent && split_query(&normal).0 != uri {
+        } else if untouched.is_none() && is_keyed_as_sent && split_query(&normal).0 != uri {
             by_url
         } else {
             by_default_key
         };
 
-        let naming = naming.filter(|_| wanted == Names::All);
-        let path = naming.map(|naming| naming.path(request, plain)).transpose()?;
+        let entry = location.filter(|_| wanted == Names::All);
+        let path =
+            entry.filter(|_| !is_keyed_as_sent).map(|it| it.naming.path(request)).transpose()?;
+        let by_path = path.as_deref().map_or(by_url, |path| by_default_key.with_path(path));
         let narrow_scope;
         let mut keys = Keys(SmallVec::new());
-        keys.0.push(first);
-        keys.add(by_default_key);
-        keys.add(by_url);
-        if let Some((naming, path)) = naming.zip(path.as_deref()) {
-            let by_path = by_url.with_path(path);
-            if naming.is_per_host() {
-                keys.add(by_path);
-            } else {
-                let scope = naming.scope(request, &mut scope_buffer)?;
-                narrow_scope = naming.narrow_scope(request, scope)?;
-                for scope in std::iter::once(scope).chain(narrow_scope.as_deref()) {
-                    let in_scope = by_url.with_host(scope);
-                    keys.add(in_scope);
-                    keys.add(in_scope.with_path_of(&by_path));
-                }
+        [first, by_default_key, by_url].into_iter().for_each(|key| keys.add(key));
+        if let Some(location) = entry.filter(|it| !it.naming.is_per_host()) {
+            let scope = match location.fixed_scope(request) {
+                Some(scope) => *scope,
+                None => by_url.with_host(location.naming.scope(request, &mut scope_buffer)?),
+            };
+            narrow_scope = location.naming.narrow_scope(request, scope.host)?;
+            for scope in
+                std::iter::once(scope).chain(narrow_scope.as_deref().map(|it| by_url.with_host(it)))
+            {
+                keys.add(scope.with_path_of(&by_url));
+                keys.add(scope.with_path_of(&by_path));
             }
+        } else {
+            keys.add(by_path);
         }
         Ok(then(&keys.0))
     }

@@ -122,10 +122,7 @@ fn cached_location(
     cache: CacheSettings,
 ) -> ConfResult<Option<&'static CachedLocation>> {
     let (block, revision) = (conf.location_block(), settings.revision());
-    // This variable of `cache_director` holds the host and the URL as it was sent.
-    let is_whole_url =
-        |key| variables(key).any(|it| it == b"cache_url") && !conf.has_user_variable("cache_url");
-    let key = cache.key.map(|key| if is_whole_url(key) { b"$host$request_uri" } else { key });
+    let key = cache.key;
     let shape = key.map(|key| KeyShape::of(key, cache.zone));
     let mut warnings = std::mem::take(&mut conf.main::<PurgeModule>().warnings);
     warnings.check(conf, block, cache, shape.as_ref(), revision);
@@ -136,7 +133,13 @@ fn cached_location(
         Some(shape) => Naming::compile(conf, shape)?,
         None => Naming::Upstream { cache: cache.zone },
     };
-    let location = conf.keep(CachedLocation { revision, block, naming })?;
+    let has_origin =
+        key.is_none_or(|key| variables(key).any(|it| it.eq_ignore_ascii_case(b"proxy_host")));
+    let has_fixed_scope =
+        (!has_origin || cache.origin.is_some()) && shape.is_none_or(|it| it.maybe_host.is_none());
+    let fixed_scope = Default::default();
+    let location =
+        conf.keep(CachedLocation { revision, block, naming, has_fixed_scope, fixed_scope })?;
     conf.server::<PurgeModule>().push(location);
     Ok(Some(location))
 }

@@ -149,11 +149,11 @@ pub fn explain(request: &Request, key: &[u8]) -> Vec<Explanation> {
 pub fn explain_request(request: &Request) -> Result<Option<Explanation>> {
     let settings = request.location::<PurgeModule>();
     let Some(conf) = settings.revision() else { return Ok(None) };
-    let (naming, zone) = (settings.naming(), conf.zone);
+    let (location, zone) = (settings.cached, conf.zone);
     let mut explanation =
-        conf.with_keys(request, naming, Names::All, |it| explain_zone(zone, it))?;
+        conf.with_keys(request, location, Names::All, |it| explain_zone(zone, it))?;
     explanation.key = Text(conf.key.evaluate(request)?).to_string();
-    explanation.revision = conf.with_keys(request, naming, Names::OfUrl, |keys| {
+    explanation.revision = conf.with_keys(request, location, Names::OfUrl, |keys| {
         zone.ledger().revision(keys, clock::unix_millis())
     })?;
     Ok(Some(explanation))

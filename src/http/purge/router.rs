@@ -168,7 +168,7 @@ impl<'r> ConfigRouter<'r> {
         let location = request.location::<PurgeModule>().cached;
         let location = location.filter(|location| ptr::eq(location.revision.zone, self.zone))?;
         let scopes = Self::scopes(&run, &location.naming)?;
-        let path = location.naming.path(request, None).ok()?.into_owned();
+        let path = location.naming.path(request).ok()?.into_owned();
         let rewritten = with_query(request.uri(), request.args());
         drop(run);
         Some(Route { scope: self.choose_scope(location, host, scopes), path, rewritten })

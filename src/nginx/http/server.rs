@@ -81,15 +81,6 @@ impl LocationBlock {
 }
 
 impl Conf {
-    /// Whether `set`, `map` or the like has declared this variable.
-    pub fn has_user_variable(&self, name: &str) -> bool {
-        // SAFETY: a variable and its name are in the configuration's pool.
-        self.declared_variables().any(|variable| unsafe {
-            bytes((*variable).name) == name.as_bytes()
-                && (*variable).flags & NGX_HTTP_VAR_CHANGEABLE as ngx_uint_t != 0
-        })
-    }
-
     /// The block being merged.
     pub fn location_block(&self) -> LocationBlock {
         // SAFETY: while a block is merged, the context is its own.
