@@ -14,7 +14,7 @@ use Test::More;
 
 use IO::Socket::INET;
 
-my $t = new_test()->plan(14);
+my $t = new_test()->plan(15);
 open my $page, '<', "$Director::ROOT/docs/purge-clients.md" or die "cannot read the page: $!";
 my ($http) = do { local $/; <$page> } =~ /```nginx\n(.*?)```/s;
 for (
@@ -58,6 +58,7 @@ sub reached {
 
 warm('/post/', $other);
 is(reached(GET => "/purge$_"), $_, "Nginx Helper: GET /purge$_") for @pages[0, 1, 3, 4];
+is(reached(GET => '/purge'), '/', 'the home page, without its slash');
 is(reached(GET => '/purge/never/cached/'), '', 'a page that is not cached');
 is(reached(PURGE => '/purgeall'), "@pages", 'Nginx Helper: PURGE /purgeall');
 is(reached(GET => '/purgeall'), 404, 'which a GET does not do');

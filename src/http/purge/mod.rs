@@ -46,6 +46,8 @@ pub struct MainConf {
     /// Set if any location answers PURGE.
     handlers: Option<&'static DryRunHandlers>,
     uses_revision_variable: bool,
+    /// Whether the configuration reads any variable that tells HTTP from HTTPS.
+    reads_scheme: bool,
     warnings: Warnings,
 }
 
@@ -105,7 +107,10 @@ impl Feature for PurgeModule {
             conf.add_precontent_handler::<handler::MethodCheck>()?;
         }
         let is_used = conf.uses_variable("cache_revision");
+        let reads_scheme =
+            ["scheme", "https", "server_port"].iter().any(|it| conf.uses_variable(it));
         let main = conf.main::<Self>();
+        main.reads_scheme = reads_scheme;
         (main.uses_revision_variable, main.warnings) = (is_used, Warnings::default());
         conf.add_variable("cache_revision", hit::revision_variable)
     }
@@ -122,8 +127,7 @@ fn cached_location(
     cache: CacheSettings,
 ) -> ConfResult<Option<&'static CachedLocation>> {
     let (block, revision) = (conf.location_block(), settings.revision());
-    let key = cache.key;
-    let shape = key.map(|key| KeyShape::of(key, cache.zone));
+    let shape = cache.key.map(|key| KeyShape::of(key, cache.zone));
     let mut warnings = std::mem::take(&mut conf.main::<PurgeModule>().warnings);
     warnings.check(conf, block, cache, shape.as_ref(), revision);
     conf.main::<PurgeModule>().warnings = warnings;
@@ -134,7 +138,7 @@ fn cached_location(
         None => Naming::Upstream { cache: cache.zone },
     };
     let has_origin =
-        key.is_none_or(|key| variables(key).any(|it| it.eq_ignore_ascii_case(b"proxy_host")));
+        cache.key.is_none_or(|key| variables(key).any(|it| it.eq_ignore_ascii_case(b"proxy_host")));
     let has_fixed_scope =
         (!has_origin || cache.origin.is_some()) && shape.is_none_or(|it| it.maybe_host.is_none());
     let fixed_scope = Default::default();

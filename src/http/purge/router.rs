@@ -48,6 +48,12 @@ impl<'r> ConfigRouter<'r> {
         locations.filter(|location| ptr::eq(location.revision.zone, self.zone))
     }
 
+    /// The values of `is_secure` that are worth trying.
+    fn schemes(&self) -> impl Iterator<Item = bool> {
+        std::iter::once(false)
+            .chain(self.request.main::<PurgeModule>().reads_scheme.then_some(true))
+    }
+
     fn servers(&self, host: &[u8]) -> Vec<ServerBlock> {
         let has_cache = |server: &ServerBlock| self.locations_of(*server).next().is_some();
         let mut servers = vec![self.request.server_block()];
@@ -91,11 +97,11 @@ impl<'r> ConfigRouter<'r> {
     }
 
     /// The scopes of a location's entries, for each scheme that its server block does not redirect.
-    fn scopes_in(&self, location: &CachedLocation, host: &[u8]) -> impl Iterator<Item = Scopes> {
+    fn scopes_in(&self, location: &CachedLocation, host: &[u8]) -> Vec<Scopes> {
         let scopes = |is_secure| {
             Self::scopes(&self.enter(location, is_secure, host, b"/")?, &location.naming)
         };
-        [false, true].map(scopes).into_iter().flatten()
+        self.schemes().filter_map(scopes).collect()
     }
 
     /// The scopes of the entry that a dry run has come to.
@@ -118,7 +124,8 @@ impl<'r> ConfigRouter<'r> {
         if let Some(known) = self.narrow.borrow().iter().find(|it| ptr::eq(it.0, location)) {
             return known.1;
         }
-        let scopes = |location: &CachedLocation, host| self.scopes_in(location, host).next();
+        let scopes =
+            |location: &CachedLocation, host| self.scopes_in(location, host).into_iter().next();
         let is_opaque =
             |it: &&CachedLocation| matches!(it.naming, Naming::Key { maybe_host: Some(_), .. });
         let elsewhere =
@@ -177,8 +184,10 @@ impl<'r> ConfigRouter<'r> {
 
 impl Router for ConfigRouter<'_> {
     fn route(&self, host: &[u8], target: &[u8]) -> Vec<Route> {
-        let ways =
-            self.servers(host).into_iter().flat_map(|server| [(server, false), (server, true)]);
+        let ways = self
+            .servers(host)
+            .into_iter()
+            .flat_map(|server| self.schemes().map(move |is_secure| (server, is_secure)));
         let mut routes: Vec<_> = ways
             .flat_map(|(server, is_secure)| self.routes_in(server, is_secure, host, target))
             .collect();
@@ -194,7 +203,7 @@ impl Router for ConfigRouter<'_> {
             if location.naming.is_per_host() {
                 found.push((name, host.to_vec()));
             } else {
-                let scopes = self.scopes_in(location, host);
+                let scopes = self.scopes_in(location, host).into_iter();
                 found
                     .extend(scopes.map(|scopes| (name, self.choose_scope(location, host, scopes))));
             }
