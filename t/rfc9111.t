@@ -11,10 +11,11 @@ use lib "$FindBin::Bin/lib";
 use Director;
 use Origin;
 use Rules;
+use Status;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(77);
+my $t = new_test()->plan(84);
 start_origin($t, sub {
 	my ($request) = @_;
 	return $request->{path} eq '/chunked'
@@ -43,6 +44,7 @@ http {
             proxy_pass http://origin;
             location /off/ { cache_rfc9111 off; proxy_pass http://origin; }
         }
+        location = /status { cache_director_status; }
         location /if/ { if ($uri) { set $x 1; } proxy_pass http://origin; }
         location /valid/ { proxy_cache_valid 200 1h; proxy_cache_valid 404 0; proxy_pass http://origin; }
         location /ignore/ {
@@ -178,6 +180,22 @@ answer('/before_varied', 200, $fresh, 'Vary: Accept-Language');
 stock('/before_varied', $_) for $french, 'Accept-Language: PT, de';
 is cache_status('/before_varied', $_), 'HIT', "so is its variant for $_" for $french, 'Accept-Language: PT, de';
 is stock('/tagged')->{'x-cache'}, 'HIT', 'and an entry stays a hit after switching back';
+
+sub reasons { join ' ', @{ explained('http://localhost:' . port(8080) . shift)->{reasons} } }
+
+like reasons('/valid/secret'), qr/was not stored because the request had Authorization/,
+	'explain says why a response was not stored';
+fetch(answer('/no_cache/a', 200, $fresh));
+like reasons('/no_cache/a'), qr/not stored because of proxy_no_cache/, 'also where nginx decided it';
+fetch('/valid/secret');
+unlike reasons('/valid/secret'), qr/not stored/, 'until one is';
+like reasons('/aged'), qr/lifetime is 600 s, from max-age in Cache-Control\. Its age is 1\d\d s/,
+	'and how a lifetime came about';
+like reasons('/before'), qr/without cache_rfc9111/, 'or that nginx gave it';
+fetch(answer('/member', 200, $fresh, 'Cache-Groups: "g"'));
+fetch(answer_when('unsafe', '/edit', 200, 'Cache-Group-Invalidation: "g"'), method => 'POST');
+like reasons('/member'), qr/^An unsafe request/, 'or that the entry has been invalidated';
+is_deeply [@{ status()->{rfc9111} }{qw(heuristic invalidations)}], [2, 2], 'the status page counts';
 
 SKIP: {
 	skip 'nginx is built without --with-debug', 3 unless $t->has_module('--with-debug');

@@ -1,5 +1,7 @@
 //! The cache hooks of a location that has `cache_rfc9111 on`.
 
+use std::cell::Cell;
+
 use super::config::Settings;
 use super::state::{Ctx, SharedState};
 use super::{Rfc9111, send, vary};
@@ -11,6 +13,9 @@ use crate::nginx::{Request, Result, Status};
 pub(super) struct Rules {
     pub settings: Settings,
     pub shared: &'static SharedState,
+    /// Whether this worker has met a key with several variants here. Until then, hits are spared
+    /// the respelling of their request headers.
+    has_variants: Cell<bool>,
 }
 
 /// The only failure here is that of an allocation.
@@ -27,6 +32,9 @@ impl CacheHooks for Rules {
     }
 
     fn on_key(&self, request: &Request, _entry: Entry) -> Verdict {
+        if !self.has_variants.get() && request.state::<Rfc9111>().is_none() {
+            return Verdict::Proceed;
+        }
         or_abort(prepare_lookup(request))
     }
 
@@ -62,7 +70,7 @@ impl CacheHooks for Rules {
     }
 }
 
-#[inline]
+#[inline(never)]
 fn prepare_lookup(request: &Request) -> Result<Verdict> {
     vary::normalize(request)?;
     if let Some(ctx) = request.state::<Rfc9111>()
@@ -74,9 +82,21 @@ fn prepare_lookup(request: &Request) -> Result<Verdict> {
 }
 
 impl Rules {
+    pub fn new(settings: Settings, shared: &'static SharedState) -> Self {
+        Self { settings, shared, has_variants: Cell::new(false) }
+    }
+
+    #[inline(never)]
     fn miss(&self, request: &Request, entry: Entry) -> Result<Verdict> {
         let ctx = Ctx::of(request)?;
         ctx.stale_override.lift(request);
+        self.has_variants.set(self.has_variants.get() || entry.is_other_variant());
+        if !ctx.selectors.are_respelled() {
+            vary::normalize(request)?;
+            if ctx.selectors.are_respelled() && entry.is_other_variant() {
+                return Ok(Verdict::Retry("a variant may be stored under the usual spelling"));
+            }
+        }
         let mut verdict = ctx.selectors.after_miss(request, entry);
         if verdict.is_proceed() && request.cache_status() == Some(CacheStatus::Expired) {
             verdict = self.expired(request, entry, ctx)?;
@@ -89,6 +109,7 @@ impl Rules {
         Ok(verdict)
     }
 
+    #[inline(never)]
     fn fetched(&self, request: &Request, response: &Response, entry: Entry) -> Result<Verdict> {
         let ctx = Ctx::of(request)?;
         ctx.selectors.show_for_cache(request)?;
@@ -120,7 +141,7 @@ impl Rules {
             ctx.is_admitted.set(false);
             ctx.selectors.show_as_sent(request)?;
         }
-        send::prepare_stored(request, response, times)?;
+        send::prepare_stored(request, response, entry, times)?;
         Ok(Verdict::Proceed)
     }
 }

@@ -18,6 +18,7 @@ use crate::policy::rfc9111::invalidation::{self, Target};
 
 impl Rules {
     /// Acts on the origin's response to a request that has no cache entry.
+    #[inline(never)]
     pub(super) fn invalidate_for(&self, request: &Request, response: &Response) {
         // A method that the operator caches is a query, whatever its name.
         if !request.is_main()

@@ -49,7 +49,11 @@ impl Feature for Rfc9111 {
         };
         *conf.main::<Self>() = Some(shared);
         // A location without a cache may still take the requests that invalidate another's entries.
-        lookup::register(conf, Needs::StockUpstream, conf.keep(hooks::Rules { settings, shared })?);
+        lookup::register(
+            conf,
+            Needs::StockUpstream,
+            conf.keep(hooks::Rules::new(settings, shared))?,
+        );
         lookup::take_over_freshness(conf);
         Ok(())
     }

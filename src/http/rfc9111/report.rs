@@ -83,6 +83,6 @@ pub fn explain(request: &Request, entry: Entry, stored: Option<&Stored>) -> Expl
             .push(format!("Its lifetime is {lifetime}. Its age is {age} s{renewed}."));
     }
     explanation.is_invalidated =
-        Rules { settings, shared }.is_invalidated(request, head.lines(), Some(times));
+        Rules::new(settings, shared).is_invalidated(request, head.lines(), Some(times));
     explanation
 }

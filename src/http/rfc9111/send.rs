@@ -3,13 +3,13 @@
 use super::Rfc9111;
 use crate::nginx::cache::lookup::Response;
 use crate::nginx::cache::lookup::rules::Condition;
-use crate::nginx::cache::{CacheOutcome, Entry};
+use crate::nginx::cache::{CacheOutcome, CacheStatus, Entry};
 use crate::nginx::core::clock;
 use crate::nginx::http::filter::NextHeader;
 use crate::nginx::{Request, Result, Status};
 use crate::policy::lookup::Times;
 use crate::policy::rfc9111::date;
-use crate::policy::rfc9111::header::{self, Header, Line, MAX_SECONDS, is_among};
+use crate::policy::rfc9111::header::{self, Header, Line, MAX_SECONDS};
 use crate::policy::rfc9111::storing::Exchange;
 
 /// When the entry's response was made and fetched, if that can be known.
@@ -36,27 +36,37 @@ fn estimate_times(entry: Entry, header: &Header) -> Option<Times> {
 pub(super) fn prepare_stored(
     request: &Request,
     response: &Response,
+    entry: Entry,
     times: Option<Times>,
 ) -> Result {
-    let is_special = |(name, value): Line| match name.len() {
-        3 => name.eq_ignore_ascii_case(b"Age"),
-        10 => !matches!(value, b"close" | b"keep-alive") && is_among(name, &["Connection"]),
-        _ => header::is_always_hop_by_hop(name),
-    };
-    if response.headers().iter().any(is_special) {
-        remove_hop_by_hop(response);
-        response.remove_lines(|name, _| times.is_some() && name.eq_ignore_ascii_case(b"Age"));
-    }
-    if let Some(times) = times {
-        let age = clock::unix_seconds().saturating_sub(times.generated_at).min(MAX_SECONDS);
-        response.append(b"Age", itoa::Buffer::new().format(age).as_bytes())?;
-        if times.is_revalidated {
-            // The stored date is that of the first fetch.
-            response.set_date(&date::format(times.generated_at))?;
-        }
+    let is_usual = entry.marks().times.is_some_and(|it| !it.is_revalidated);
+    if !is_usual || response.headers().iter().any(header::may_need_removal) {
+        edit_stored(response, entry, times)?;
     }
     prepare_ranges(request, response);
     Ok(())
+}
+
+#[inline(never)]
+fn edit_stored(response: &Response, entry: Entry, times: Option<Times>) -> Result {
+    if response.headers().iter().any(header::may_need_removal) {
+        remove_hop_by_hop(response);
+        response.remove_lines(|name, _| times.is_some() && name.eq_ignore_ascii_case(b"Age"));
+    }
+    match times {
+        // The stored date is that of the first fetch.
+        Some(times) if times.is_revalidated => response.set_date(&date::format(times.generated_at)),
+        // The header filter adds `Age` only where it can read it from the marks.
+        Some(times) if entry.marks().times.is_none() => {
+            response.append(b"Age", itoa::Buffer::new().format(age(times)).as_bytes())
+        }
+        _ => Ok(()),
+    }
+}
+
+#[inline]
+fn age(times: Times) -> u32 {
+    clock::unix_seconds().saturating_sub(times.generated_at).min(MAX_SECONDS) as u32
 }
 
 pub(super) fn remove_hop_by_hop(response: &Response) {
@@ -87,17 +97,26 @@ pub(super) fn prepare_ranges(request: &Request, response: &Response) {
 pub(super) fn filter(request: &Request, next: NextHeader) -> Status {
     if request.location::<Rfc9111>().settings().is_some()
         && request.is_main()
-        && request.cache_entry().is_some()
+        && let Some(entry) = request.cache_entry()
         && CacheOutcome::of(request).is_some()
     {
-        return send(request, next).unwrap_or(Status::NGX_ERROR);
+        return send(request, entry, next).unwrap_or(Status::NGX_ERROR);
     }
     next.call(request)
 }
 
 #[inline]
-fn send(request: &Request, next: NextHeader) -> Result<Status> {
-    request.pass_date()?;
+fn send(request: &Request, entry: Entry, next: NextHeader) -> Result<Status> {
+    // A later cache would work a hidden age out from the date.
+    if !request.hides_age() {
+        request.pass_date()?;
+        if let Some(CacheStatus::Hit | CacheStatus::Stale | CacheStatus::Updating) =
+            request.cache_status()
+            && let Some(times) = entry.marks().times
+        {
+            request.add_age(age(times))?;
+        }
+    }
     match request.if_modified_since().filter(|_| request.is_get_or_head()) {
         Some((since, has_tags)) => {
             let is_same = !has_tags && is_unchanged_since(request, since);

@@ -58,6 +58,7 @@ impl Rules {
     }
 
     /// nginx has parsed the stored header after a 304, and is about to send it and renew the entry.
+    #[inline(never)]
     pub(super) fn refresh(
         &self,
         request: &Request,

@@ -63,7 +63,8 @@ fn examine(request: &Request, selector: Selector, value: &[u8], hash: u64) -> Re
         return Ok(());
     };
     let lines = request.headers_in().iter().filter(|line| Selector::of(line.0) == Some(selector));
-    if lines.count() == 1 {
+    // A dry run has no snapshot, and would never put its client's line back.
+    if lines.count() == 1 && request.snapshot().is_some() {
         debug!(request.log(), "variant selected by \"{}\"", Text(&spellings.for_cache));
         Ctx::of(request)?.selectors.spellings[selector as usize].get_or_init(|| spellings);
     }
@@ -80,6 +81,10 @@ impl Selectors {
         Ok(())
     }
 
+    pub fn are_respelled(&self) -> bool {
+        self.spellings.iter().any(|it| it.get().is_some())
+    }
+
     pub fn show_as_sent(&self, request: &Request) -> Result {
         self.show(request, |it| &it.as_sent)
     }
@@ -94,7 +99,7 @@ impl Selectors {
 
     /// Whether to look under the other spelling before the origin is asked.
     pub fn after_miss(&self, request: &Request, entry: Entry) -> Verdict {
-        let is_worth_a_look = self.spellings.iter().any(|it| it.get().is_some())
+        let is_worth_a_look = self.are_respelled()
             && entry.is_other_variant()
             && request.cache_status() == Some(CacheStatus::Miss);
         match self.search.get() {

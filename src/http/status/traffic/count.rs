@@ -4,10 +4,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::tables::{Outcome, Site, Tables, column};
 use crate::http::status::{StatusPage, sources};
-use crate::http::{memory, purge};
+use crate::http::{memory, purge, rfc9111};
 use crate::nginx::Request;
 use crate::nginx::cache::{CacheStatus, LogHandler};
 use crate::nginx::core::clock;
+use crate::policy::rfc9111::refusals::Refusal;
 use crate::policy::status::origin::{Answer, latency_bucket};
 use crate::policy::status::top::TopKeys;
 use crate::policy::status::uncacheable::Reason;
@@ -87,8 +88,24 @@ fn count_key(request: &Request, keys: TopKeys, note: u64) {
 #[inline(never)]
 fn count_miss(request: &Request, tables: &Tables, site: &Site) {
     let (status, reason) = request.storing_outcome().unwrap_or_default();
+    let reason = reason.map(|it| rfc9111::report::refusal(request).map_or(it, reason_of));
     reason.inspect(|&reason| tables.add(site, column::REASONS + reason as usize, 1));
     count_key(request, tables.missed_keys(), miss_note(status, reason));
+}
+
+/// Under `cache_rfc9111` the response's header does not always show why it was refused.
+fn reason_of(refusal: Refusal) -> Reason {
+    match refusal {
+        Refusal::NoStore | Refusal::Private => Reason::CacheControl,
+        Refusal::Authorization => Reason::Authorization,
+        Refusal::SetCookie => Reason::SetCookie,
+        Refusal::VaryStar | Refusal::LongVary => Reason::Vary,
+        Refusal::Status | Refusal::Partial | Refusal::NoLifetime | Refusal::ZeroConfigured => {
+            Reason::NoLifetime
+        }
+        Refusal::Stale => Reason::Expired,
+        Refusal::Elsewhere => Reason::Other,
+    }
 }
 
 fn miss_note(status: u16, reason: Option<Reason>) -> u64 {

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use super::{NOW, header};
 use crate::policy::rfc9111::date;
 use crate::policy::rfc9111::directives::Directives;
-use crate::policy::rfc9111::header::{Header, MAX_SECONDS};
+use crate::policy::rfc9111::header::{Header, MAX_SECONDS, may_need_removal};
 use crate::policy::rfc9111::update::Update;
 use crate::policy::rfc9111::vary::Selector;
 use crate::policy::seeded;
@@ -103,6 +103,19 @@ fn a_304_replaces_lines_but_not_those_that_describe_the_body() {
     for other in ["ETag: \"b\"", "Vary: X, Z"] {
         assert!(Update::new(&stored, &header(other)).is_none(), "{other}");
     }
+}
+
+#[test]
+fn the_quick_test_misses_no_line_that_must_go() {
+    let unwanted = header(
+        "age: 1 | CONNECTION: close, X | te: x | Upgrade: x | Proxy-Connection: close \
+         | proxy-authenticate: x | Proxy-Authorization: x | Proxy-Authentication-Info: x",
+    );
+    assert!(unwanted.0.iter().all(|&line| may_need_removal(line)));
+    assert!(unwanted.0[1..].iter().all(|line| unwanted.is_hop_by_hop(line.0)));
+    let usual =
+        header("Date: x | Connection: close | Content-Type: x | Expires: x | ETag: x | : x");
+    assert!(!usual.0.into_iter().any(may_need_removal));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The client's side of a cached response: its request header, `Date`, conditions and ranges.
 
-use std::ptr::null_mut;
+use std::ptr::{NonNull, null_mut};
 
 use nginx_sys::*;
 
@@ -60,32 +60,56 @@ impl Request {
         }
     }
 
-    /// Sends the upstream's `Date` in place of nginx's own, unless `proxy_hide_header` hides `Age`:
-    /// a later cache would work the age out from the date.
+    /// Whether `proxy_hide_header` names `Age`.
     #[inline]
-    pub fn pass_date(&self) -> Result {
+    pub fn hides_age(&self) -> bool {
         const AGE: &[u8] = b"age";
         const HASH: usize = (AGE[0] as usize * 31 + AGE[1] as usize) * 31 + AGE[2] as usize;
-        let (r, upstream) = (self.raw(), self.fields().upstream);
-        // SAFETY: the upstream, its settings and its lines are alive; nginx only reads the table and
-        // the name; and the new line is filled at once.
-        unsafe {
-            let Some(date) = upstream.as_ref().and_then(|it| it.headers_in.date.as_ref()) else {
-                return Ok(());
-            };
-            let (hidden, name) = (&raw mut (*(*upstream).conf).hide_headers_hash, AGE.as_ptr());
-            if date.hash != 0
-                && date.value.len != 0
-                && (*r).headers_out.date.is_null()
-                && ngx_hash_find(hidden, HASH, name.cast_mut(), AGE.len()).is_null()
-            {
-                let line =
-                    ngx_list_push(&raw mut (*r).headers_out.headers).cast::<ngx_table_elt_t>();
-                *line.as_mut().ok_or(Failed)? = *date;
-                (*r).headers_out.date = line;
-            }
+        self.upstream_conf().is_some_and(|conf| {
+            let hidden = (&raw const conf.hide_headers_hash).cast_mut();
+            // SAFETY: nginx only reads the table and the name.
+            !unsafe { ngx_hash_find(hidden, HASH, AGE.as_ptr().cast_mut(), AGE.len()) }.is_null()
+        })
+    }
+
+    /// Sends the upstream's `Date` in place of nginx's own.
+    #[inline]
+    pub fn pass_date(&self) -> Result {
+        // SAFETY: the upstream and its lines are in the request's pool.
+        let date =
+            unsafe { self.fields().upstream.as_ref().and_then(|it| it.headers_in.date.as_ref()) };
+        if let Some(&date) = date.filter(|it| it.hash != 0 && it.value.len != 0)
+            && self.fields().headers_out.date.is_null()
+        {
+            // SAFETY: a plain field of a live request.
+            unsafe { (*self.raw()).headers_out.date = self.push_line_out(date)? };
         }
         Ok(())
+    }
+
+    /// As `add_header`, but lean enough for every hit.
+    #[inline]
+    pub fn add_age(&self, mut seconds: u32) -> Result {
+        let text = self.pool().place([0; 11])?;
+        let digits = &mut text[..=seconds.checked_ilog10().unwrap_or(0) as usize];
+        for digit in digits.iter_mut().rev() {
+            (*digit, seconds) = (b'0' + (seconds % 10) as u8, seconds / 10);
+        }
+        let (key, value) = (string(c"Age".to_bytes()), string(digits));
+        // SAFETY: a line may be all zeros.
+        let line = ngx_table_elt_t { hash: 1, key, value, ..unsafe { std::mem::zeroed() } };
+        self.push_line_out(line).map(drop)
+    }
+
+    #[inline]
+    fn push_line_out(&self, line: ngx_table_elt_t) -> Result<*mut ngx_table_elt_t> {
+        // SAFETY: the list holds header lines, and the new one is filled at once.
+        unsafe {
+            let place = ngx_list_push(&raw mut (*self.raw()).headers_out.headers);
+            let place = NonNull::new(place.cast::<ngx_table_elt_t>()).ok_or(Failed)?;
+            place.write(line);
+            Ok(place.as_ptr())
+        }
     }
 
     /// The client's `If-Modified-Since`, unless `if_modified_since off` applies, and whether it
@@ -127,7 +151,11 @@ impl Response<'_> {
         unsafe {
             match (*self.upstream).headers_in.date.as_mut().filter(|line| line.hash != 0) {
                 Some(line) => line.value = string(self.request.pool().copy(value)?),
-                None => (*self.upstream).headers_in.date = self.push_line(b"Date", value)?,
+                None => {
+                    // nginx has put an empty line in its place.
+                    self.remove_lines(|name, _| name == b"Date");
+                    (*self.upstream).headers_in.date = self.push_line(b"Date", value)?;
+                }
             }
         }
         Ok(())
