@@ -16,7 +16,7 @@ use Status;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(20);
+my $t = new_test()->plan(24);
 my $redis = start_everything($t);
 my $address = 'http://127.0.0.1:' . port(8080) . '/status';
 my $markup = '<img/src=x/onerror=alert(1)>';
@@ -39,6 +39,13 @@ unlink $t->testdir . '/d2/ready';
 ok(shows('.disk.bad', qr/^d2outits ready file is missing/), 'a disk goes out');
 like(text('.problems'), qr/Disk d2 of pool p is out/, 'and heads the page');
 like($browser->run('getSelection().toString()'), qr/\Q$markup\E/, 'a selection outlasts that');
+
+get("/$markup");
+ok(shows('.ranking code', qr/\Q$markup\Ebot/), 'a key shows as text');
+like(text('.ranking .note'), qr/from 127\.0\.0\.1/, 'and a purge with its client');
+get("/dead/$_") for 1 .. 3;
+ok(shows('.problems', qr/The origin is failing/), 'a failing origin heads the page');
+like(text('td .badge.bad'), qr/^failing/, 'and has a red badge');
 
 my $subject = encode_json('http://localhost:' . port(8080) . '/%3Cb%3Ea+b?c&d');
 $browser->run("subject.value = $subject; document.querySelector('button').click()");

@@ -68,7 +68,8 @@ pub fn parse_pattern_file(bytes: &[u8]) -> Result<Vec<String>, (usize, PatternEr
     // Padding is white space, the byte-order marks left inside concatenated files, zero-width
     // spaces, and DOS's end-of-file character.
     let is_padding = |c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\x1a');
-    let text = decode(bytes).replace("\r\n", "\n");
+    // A list that is pasted from a web page may have no-break spaces between its words.
+    let text = decode(bytes).replace("\r\n", "\n").replace('\u{a0}', " ");
     let lines = text.split(['\n', '\r']).map(|line| {
         without_comment(line.trim_start_matches(is_padding)).trim_end_matches(is_padding)
     });

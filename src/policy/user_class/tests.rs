@@ -198,3 +198,9 @@ fn other_notations_are_told_from_agents() {
     assert_eq!(Mistake::in_argument("bots", true), Some(Path));
     assert_eq!(Mistake::in_argument("/bot/", false), None);
 }
+
+#[test]
+fn a_no_break_space_in_a_file_is_a_space() {
+    let patterns = super::parse_pattern_file("Quill\u{a0}Agent\n".as_bytes());
+    assert_eq!(patterns, Ok(vec!["Quill Agent".into()]));
+}
