@@ -5,6 +5,6 @@ const globals = require('globals');
 module.exports = [
     js.configs.recommended,
     { rules: { eqeqeq: ['error', 'smart'], 'no-var': 'error', 'prefer-const': 'error' } },
-    { files: ['src/**'], languageOptions: { globals: globals.browser } },
+    { files: ['src/**'], languageOptions: { sourceType: 'script', globals: globals.browser } },
     { ignores: ['src/**'], languageOptions: { globals: globals.node } },
 ];

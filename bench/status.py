@@ -9,7 +9,7 @@ ZONES = "".join(f"proxy_cache_path {disk} keys_zone={disk}:1m use_temp_path=off;
 POOL = "cache_disks p { probe off; " + "".join(f"disk {disk};" for disk in DISKS) + "}"
 
 
-def cost(settings: str, target: str, requests: int = 2000) -> float:
+def cost(settings: str, target: str, requests: int = 2000, *, counted: bool = True) -> float:
     http = f"""
         {ZONES} {POOL}
         server {{ listen unix:@DIR@/origin; return 200 body; }}
@@ -23,7 +23,7 @@ def cost(settings: str, target: str, requests: int = 2000) -> float:
                 proxy_cache_valid 1h;
                 proxy_pass http://unix:@DIR@/origin;
             }}
-            location = /status {{ cache_director_status; }}
+            location = /status {{ {"cache_director_status;" if counted else ""} }}
         }}
     """
     return rig.instructions(http, target, requests=requests)
@@ -35,7 +35,8 @@ def main() -> None:
         f"Instructions for one request, with {len(DISKS)} disks",
         "",
         {
-            "a hit": hit,
+            "a hit, with no status location": cost("", "/a", counted=False),
+            "a hit, counted": hit,
             "a hit with Cache-Status": cost("cache_status_header edge;", "/a"),
             "the JSON": cost("", "/status", 100),
             "the metrics": cost("", "/status?format=prometheus", 100),

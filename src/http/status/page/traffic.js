@@ -1,5 +1,8 @@
 // The parts of the page about all cached locations: the origin, the savings, the keys and the zones.
 
+/* global DASH, badge, count, duration, facts, h, named, note, percent, rate, section, share, size, sum, table */
+/* exported cacheZones, collapsing, keys, memoryZone, origins, rules, savings, trafficProblems, trafficTiles */
+
 const LISTED = 8;
 const LOW_SPACE_PERCENT = 3;
 const YOUNG_EVICTION_SECONDS = 3600;
@@ -52,7 +55,7 @@ function trafficTiles(samples, tile) {
   return [
     tile('Hit ratio', shares(hits, requests), percent, '', 100),
     tile('Requests', requests, count, '/s'),
-    tile('Hit ratio by bytes', shares(history(it => it.hit_bytes), sent), percent, '', 100),
+    tile('Byte hit ratio', shares(history(it => it.hit_bytes), sent), percent, '', 100),
     tile('Sent', sent, size, '/s'),
     tile('To the origin', asked, count, '/s'),
     tile('Origin failures', shares(history(failures), asked), percent, '', 100),
