@@ -15,7 +15,7 @@ use Status;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(35);
+my $t = new_test()->plan(39);
 my $dir = $t->testdir;
 my $film = random_bytes(100_000, 'film');
 mkdir "$dir/$_" for qw(a b);
@@ -78,9 +78,10 @@ http {
             cache_director video slice=10k prefetch=2 valid=1d;
             proxy_pass http://origin;
             location /off { cache_director off; proxy_pass http://origin; }
-            location /uncached { proxy_cache off; proxy_pass http://origin; }
+            location /uncached { proxy_cache off; proxy_pass http://origin; if ($args) { set $a 1; } }
             location /whole { cache_director video valid=1d; proxy_pass http://origin; }
             location /inherited { proxy_pass http://origin; }
+            location /if { proxy_pass http://origin; if ($args) { set $a 1; } limit_except POST { allow all; } }
         }
         location /ssi { ssi on; cache_director video valid=1d; proxy_pass http://origin; }
         location /keyed { cache_director video slice=10k valid=1d key=$uri; proxy_pass http://origin; }
@@ -93,6 +94,12 @@ http {
             proxy_cache_key $uri$slice_range;
             proxy_pass http://origin;
         }
+    }
+    server {
+        listen 127.0.0.1:8084;
+        cache_director video slice=10k valid=1d;
+        location / { try_files /none /front$is_args$args; }
+        location /front { proxy_pass http://origin; }
     }
     server {
         listen 127.0.0.1:8083;
@@ -127,11 +134,12 @@ ok(defined fetch('/page')->{headers}{age}, 'cache_rfc9111 is on');
 is(fetch('/ssi/page')->{body}, '/ssi/part kept -', 'a subrequest has a key of its own');
 
 my @range = (headers => ['Range: bytes=0-']);
-for my $path (qw(/off /uncached)) {
+for my $path (qw(/off /uncached /uncached?if)) {
 	is(states($path) . ' ' . fetch($path, @range)->{body}, "- - $path kept bytes=0-", "$path is a plain proxy");
 }
 is(fetch('/whole/film')->{body} eq $film && asked('/whole'), 1, 'an inner cache_director replaces the outer');
 is(fetch('/inherited/film')->{body} eq $film && asked('/inherited'), 10, 'or the outer is inherited');
+is(fetch('/if/film?1')->{body} eq $film && states('/if/film?1'), 'HIT HIT', 'inside if and limit_except');
 
 fetch("/keyed/film?$_") for 1, 2;
 is(asked('/keyed'), 10, 'key=, with the slice added');
@@ -145,6 +153,10 @@ is(scalar(grep { fetch('/fastcgi')->{body} eq $film } 1, 2), 2, 'FastCGI');
 is($t->read_file('fastcgi.log'), "bytes=0-40959\nbytes=40960-81919\nbytes=81920-122879\n", 'in slices, fetched once');
 fetch('/fastcgi', method => 'PURGE');
 is(states('/fastcgi'), 'MISS HIT', 'and purged');
+
+is(join(' ', map { states($_, port => 8084) } qw(/one /two)), 'MISS HIT MISS HIT', 'pages behind one script');
+fetch('/one', port => 8084, method => 'PURGE');
+is(states('/one', port => 8084), 'MISS HIT', 'and a purge of one');
 
 is(join(' ', map { states('/outer', port => 8083, headers => ["Cookie: language=$_"]) } qw(en fr)),
 	'MISS HIT MISS HIT', 'a default yields to a key further out');

@@ -28,6 +28,8 @@ pub struct Block {
     /// Whether an enclosing location got stock directives from `cache_director`, which this block
     /// would inherit.
     pub inherits_expansion: bool,
+    /// Whether `proxy_cache off` beside `cache_director` has turned all of it off.
+    is_uncached: bool,
 }
 
 /// The stock directives of one protocol that the configuration spells out.
@@ -74,6 +76,11 @@ impl Block {
             }
         });
         self.stock = stock.collect();
+        // An `if` block has no `proxy_pass`, and runs that of its location.
+        self.is_uncached = match protocols.iter().find(|it| it.is_passed_to(conf)) {
+            Some(&own) => self.beside(self.stock(own).cache) == Some(false),
+            None => parent.is_uncached && self.short_form_depth < depth,
+        };
     }
 
     /// Call it once everything has been implied in the block.
@@ -84,6 +91,11 @@ impl Block {
             self.in_force =
                 own.iter().chain(self.in_force.iter().filter(is_kept)).copied().collect();
         }
+    }
+
+    /// The short form that applies.
+    pub fn applied(&self) -> Option<&'static ShortForm> {
+        self.short_form.flatten().filter(|_| !self.is_uncached)
     }
 
     pub fn written(&self, name: &str) -> Written<&'static Line> {

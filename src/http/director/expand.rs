@@ -32,12 +32,6 @@ enum Wish {
 }
 
 impl Block {
-    /// The short form that applies. `proxy_cache off` beside it turns all of it off.
-    fn applied(&self, passed_to: Option<BlockSettings>) -> Option<&'static ShortForm> {
-        let is_off = passed_to.is_some_and(|it| self.beside(self.stock(it).cache) == Some(false));
-        self.short_form.flatten().filter(|_| !is_off)
-    }
-
     fn is_sliced(&self, form: &ShortForm) -> bool {
         let written = self.written("cache_slice");
         let is_on = |line: &Line| !line.is_off() && !line.arguments[0].is("0");
@@ -48,15 +42,11 @@ impl Block {
     }
 }
 
-pub fn module_directives(
-    conf: &mut Conf,
-    block: &Block,
-    passed_to: Option<BlockSettings>,
-) -> ConfResult {
+pub fn module_directives(conf: &mut Conf, block: &Block) -> ConfResult {
     if block.short_form.is_none() {
         return Ok(());
     }
-    let form = block.applied(passed_to);
+    let form = block.applied();
     let wish = |wish: fn(&ShortForm) -> Wish| form.map_or(Wish::Nothing, wish);
     let on = |_: &ShortForm| Wish::Default(words(["on"]));
     let slice = |form: &ShortForm| {
@@ -138,7 +128,7 @@ fn declare_zone(conf: &mut Conf, directive: &str, form: &ShortForm) -> ConfResul
 /// For a location with `proxy_pass` or one of its kin.
 pub fn stock_directives(conf: &mut Conf, block: &mut Block, settings: BlockSettings) -> ConfResult {
     let (stock, prefix) = (block.stock(settings), settings.prefix());
-    let Some(form) = block.applied(Some(settings)) else {
+    let Some(form) = block.applied() else {
         return undo_enclosing(conf, block, settings);
     };
     let imply = |conf: &mut Conf, name: &str, words: Words| {

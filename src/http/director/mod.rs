@@ -56,7 +56,7 @@ impl Feature for Director {
         let protocols = handlers.block_settings(conf);
         child.inherit(conf, parent, &protocols);
         let passed_to = protocols.into_iter().find(|it| it.is_passed_to(conf));
-        expand::module_directives(conf, child, passed_to)?;
+        expand::module_directives(conf, child)?;
         if let Some(settings) = passed_to {
             expand::stock_directives(conf, child, settings)?;
         }

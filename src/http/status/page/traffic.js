@@ -28,17 +28,17 @@ function trafficProblems(samples, report) {
     const { state, last_failure } = server.origin;
     const subject = server.name ? `The origin of ${server.name}` : 'The origin';
     const since = `The last failure was ${duration(report.time - last_failure)} ago.`;
-    if (state == 'failing') found.push(`${subject} is failing: its last requests all got 5xx or no answer. ${since}`);
-    if (state == 'degraded') found.push(`${subject} has failed several recent requests. ${since}`);
+    if (state === 'failing') found.push(`${subject} is failing: its last requests all got 5xx or no answer. ${since}`);
+    if (state === 'degraded') found.push(`${subject} has failed several recent requests. ${since}`);
     const latency = recentLatency(samples, server);
     if (latency >= SLOW_ORIGIN_SECONDS) found.push(`${subject} is slow: it takes ${millis(latency)} to answer.`);
   }
   for (const zone of report.cache_zones) {
-    if (zone.limited_by == 'keys_zone') found.push(`The index of zone ${zone.name} is full. Enlarge its keys_zone.`);
-    else if (zone.limited_by && zone.eviction_age_seconds < Math.min(YOUNG_EVICTION_SECONDS, zone.inactive_seconds / 2)) {
+    if (zone.limited_by === 'keys_zone') found.push(`The index of zone ${zone.name} is full. Enlarge its keys_zone.`);
+    else if (zone.limited_by && (zone.eviction_age_seconds ?? Infinity) < Math.min(YOUNG_EVICTION_SECONDS, zone.inactive_seconds / 2)) {
       found.push(`Zone ${zone.name} is too small: it evicts what was used ${duration(zone.eviction_age_seconds)} ago.`);
     }
-    if (zone.limited_by != 'min_free' && zone.total_bytes > 0 && zone.free_bytes < 2 ** 30 &&
+    if (zone.limited_by !== 'min_free' && zone.total_bytes > 0 && zone.free_bytes < 2 ** 30 &&
         share(zone.free_bytes, zone.total_bytes) < LOW_SPACE_PERCENT) {
       found.push(`Zone ${zone.name} has only ${size(zone.free_bytes)} of free space.`);
     }
@@ -86,7 +86,7 @@ function savings({ servers }) {
 function cacheZones({ cache_zones }) {
   const columns = ['Zone', 'Limited by', 'Used', 'Of', 'Free space', 'Entries', 'Index fill', 'Next to go, idle for'];
   return section('Capacity', null, table(columns, cache_zones.map(zone => [
-    h('code', zone.name), badge(zone.limited_by == 'keys_zone' && 'full', zone.limited_by ?? 'nothing'),
+    h('code', zone.name), badge(zone.limited_by === 'keys_zone' && 'full', zone.limited_by ?? 'nothing'),
     size(zone.used_bytes), size(zone.capacity_bytes), size(zone.free_bytes), count(zone.entries),
     percent(share(zone.entries, zone.capacity_entries)),
     zone.eviction_age_seconds == null ? DASH : duration(zone.eviction_age_seconds),

@@ -8,13 +8,14 @@ use nginx_sys::*;
 
 use crate::nginx::cache::Zone;
 use crate::nginx::core::panic::guard;
-use crate::nginx::{Conf, ConfResult};
+use crate::nginx::{Conf, ConfResult, bits};
 
 /// The state of a zone's `keys_zone`.
 pub struct IndexUsage {
     pub entries: u64,
     pub capacity: u64,
-    /// For how long the entry that is next to be evicted has not been asked for.
+    /// For how long the entry that is next to be evicted has not been asked for. It is not known
+    /// for one that nobody has asked for since nginx started.
     pub oldest_idle_seconds: Option<u64>,
 }
 
@@ -26,10 +27,17 @@ impl Zone {
             let (cache, shared) = (&*self.0, &*(*self.0).sh);
             let last = shared.queue.prev;
             let oldest = (!std::ptr::eq(last, &shared.queue)).then(|| {
-                let node = last.byte_sub(offset_of!(ngx_http_file_cache_node_t, queue));
-                let used_at = (*node.cast::<ngx_http_file_cache_node_t>()).expire - cache.inactive;
-                (ngx_time() - used_at).max(0) as u64
+                &*last
+                    .byte_sub(offset_of!(ngx_http_file_cache_node_t, queue))
+                    .cast::<ngx_http_file_cache_node_t>()
             });
+            // The cache loader dates a file by the time at which it found it, and records no `uniq`.
+            let is_dated = |&node: &&ngx_http_file_cache_node_t| {
+                node.uniq != 0 || bits::node::exists(node) == 0 || bits::node::uses(node) > 1
+            };
+            let oldest = oldest
+                .filter(is_dated)
+                .map(|node| (ngx_time() - (node.expire - cache.inactive)).max(0) as u64);
             // The slab allocator rounds up to a power of two, and the zone's own fields take two pages.
             let pages = (*cache.shpool).last.offset_from_unsigned((*cache.shpool).pages);
             let per_page =
