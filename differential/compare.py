@@ -18,7 +18,7 @@ from view import view
 class Records:
     stock: Record
     ours: Record
-    unsliced: Record | None
+    healthy: Record | None
 
 
 @dataclass
@@ -56,19 +56,20 @@ def pairs(case: Case, records: Records, tally: Counter[str]) -> Iterator[tuple[s
     diverged: set[int] = set()
     for label, exchange in records.ours.exchanges.items():
         episode = exchange.episode
-        unsliced = records.unsliced.exchanges.get(label) if records.unsliced else None
+        healthy = records.healthy.exchanges.get(label) if records.healthy else None
         stock = records.stock.exchanges.get(label)
-        if not (unsliced if records.unsliced else stock):
+        if not (healthy if "slice" in case.traits else stock):
             return
         before = episode.steps[exchange.index - 1] if exchange.index else None
         if isinstance(before, Purge) and not before.soft:
             diverged.discard(episode.number)
+        stock_view = view(stock, case) if stock else {}
         pair = Pair(
             case.traits,
             exchange,
-            view(stock, case) if stock else {},
+            stock_view,
             view(exchange, case),
-            view(unsliced, case) if unsliced else {},
+            view(healthy, case) if healthy else dict(stock_view),
             episode.number in diverged,
         )
         allow_for_timing(pair)
@@ -88,7 +89,7 @@ def compare(case: Case, records: Records, tally: Counter[str]) -> Difference | N
         for name in pair.differing():
             return Difference(label, name, *excerpts(pair.stock.get(name), pair.ours.get(name)))
     # Stock `slice` may fail by itself, but the nginx that is then the oracle may not.
-    oracle = records.unsliced or records.stock
+    oracle = records.healthy if records.healthy and "slice" in case.traits else records.stock
     for record in (records.ours, oracle):
         if record.accident:
             what = "alert, crash or hang"

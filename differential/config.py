@@ -20,6 +20,7 @@ DEFAULTS = {
     "MATCH": "/v/",
     "TARGET": "",
     "ZONE": DISKS[0],
+    "STORE": '@KIND@_cache @ZONE@; @KIND@_cache_valid 200 206 1h; @KIND@_cache_key "@KEY@";',
     "PURGE": "",
     "APPLICATION": "proxy_set_header X-Application 1; proxy_pass http://@ORIGIN@;",
 }
@@ -46,13 +47,13 @@ def render(
     main += ["user root;"] if os.geteuid() == 0 else []
     main += [os.environ.get("TEST_NGINX_GLOBALS", "")]
     cache = [
-        "@KIND@_cache @ZONE@; @KIND@_cache_valid 200 206 1h;",
-        f'@KIND@_cache_key "$uri {" ".join(it.key for it in features if it.key)}";',
+        "@STORE@",
         "@SET@X_STEP $http_x_step;",
         *(f'@SET@V_{name.upper()} "[${name}]";' for name in sent),
         *(it.cache for it in features),
     ]
     values |= {
+        "KEY": "$uri " + " ".join(it.key for it in features if it.key),
         "MAIN": "\n".join(main),
         "LOGGED": "'" + "'\n        '".join(log_fields(logged)) + "'",
         "ZONES": " ".join(

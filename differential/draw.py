@@ -9,7 +9,7 @@ from random import Random
 import variables
 from content import LAST_MODIFIED, SIZES
 from feature import SLICE
-from scenario import OURS, Age, Case, Crowd, Damage, Episode, Fault, Purge, Request, Step
+from scenario import OURS, Age, Case, Crowd, Damage, Episode, Fault, Purge, Request, Step, traits_of
 
 EPISODES = 8
 AGENTS = ("Mozilla/5.0 (iPhone; CPU iPhone OS 17_0 like Mac OS X) Version/17.0 Safari/604.1", "Googlebot/2.1")
@@ -70,8 +70,8 @@ def clash(one: str, other: str) -> bool:
     first, second = OURS[one], OURS[other]
     return (
         (first.group or first.name) == (second.group or second.name)
-        or not {first.name, first.group}.isdisjoint(second.excludes)
-        or not {second.name, second.group}.isdisjoint(first.excludes)
+        or not {first.name, first.group}.isdisjoint(second.excludes + second.implies)
+        or not {second.name, second.group}.isdisjoint(first.excludes + first.implies)
     )
 
 
@@ -95,12 +95,15 @@ def draw_steps(random: Random, route: str, damage: int) -> list[Step]:
 
 def tame(steps: list[Step], names: Sequence[str], route: str) -> list[Step]:
     """Replaces the steps for which stock nginx has no one answer."""
+    traits = traits_of(names)
+    if "memory" in traits:
+        steps = through_memory(steps, "revision" in traits)
     tamed: list[Step] = []
     may_be_stale = False
     for step in steps:
         may_be_stale |= (isinstance(step, Age) and step.how == "expire") or (isinstance(step, Purge) and step.soft)
         if isinstance(step, Request):
-            step = tame_request(step, {*names, *(OURS[it].group for it in names)}, route, may_be_stale)
+            step = tame_request(step, traits, route, may_be_stale)
         elif isinstance(step, Damage) and step.how == "truncated" and (may_be_stale or "open_file_cache" in names):
             # A removed file is no stand-in for one whose header is revalidated, or whose length nginx remembers.
             step = replace(step, how="unreadable")
@@ -108,7 +111,26 @@ def tame(steps: list[Step], names: Sequence[str], route: str) -> list[Step]:
     return tamed
 
 
-def tame_request(request: Request, names: set[str], route: str, may_be_stale: bool) -> Request:
+def through_memory(steps: list[Step], can_purge: bool) -> list[Step]:
+    """An entry's third request is the first from memory, so plain ones go before each drawn request.
+
+    A copy in memory outlives changes that are made to its file by hand, so purges take their place.
+    """
+    changed: list[Step] = []
+    for step in steps:
+        if isinstance(step, Request):
+            headers = tuple(it for it in step.headers if it[0] != "Range" and not it[0].startswith("If-"))
+            if not step.fault:
+                changed += [Request(query=step.query, headers=headers)] * (1 if changed else 2)
+            changed.append(step)
+        elif can_purge and isinstance(step, Purge):
+            changed.append(step)
+        elif can_purge:
+            changed.append(Purge(soft=isinstance(step, Age) and step.how == "expire", whole_zone=False, replace=False))
+    return changed
+
+
+def tame_request(request: Request, names: frozenset[str], route: str, may_be_stale: bool) -> Request:
     if request.fault and request.fault.how == "cut":
         # A background update that is cut short closes the client's connection, if that is still being served.
         is_racy = may_be_stale and "background_update" in names
@@ -118,6 +140,9 @@ def tame_request(request: Request, names: set[str], route: str, may_be_stale: bo
     if request.fault and request.fault.how == "close" and not request.fault.slice and "slice" in names:
         # nginx tries each kept-alive connection in turn, and prefetching leaves more of them.
         request = replace(request, fault=replace(request.fault, how="503"))
+    if request.method == "POST" and "rfc9111" in names and "cache_post" not in names:
+        # It would invalidate the file.
+        request = replace(request, method="GET")
     if request.body_length and route in ("included", "lua_capture"):
         # The body is discarded, and the subrequest announces it to the origin all the same.
         request = replace(request, method="GET", body_length=0)

@@ -21,6 +21,8 @@ class Feature:
     group: str = ""
     # Features and groups that nginx does not accept, or gets wrong by itself, beside this one.
     excludes: tuple[str, ...] = ()
+    # Features and groups that this one turns on by itself.
+    implies: tuple[str, ...] = ()
     modules: tuple[str, ...] = ()
     http: str = ""
     server: str = ""

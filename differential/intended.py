@@ -87,6 +87,30 @@ def retries(pair: Pair) -> None:
     pair.diverge()
 
 
+def resumed(pair: Pair) -> None:
+    """Under cache_collapse a response that breaks off is resumed from another fetch. The client gets the right
+    response, or one that visibly breaks off with no wrong byte.
+    """
+    fault = pair.request.fault
+    if "collapse" in pair.traits and fault and fault.how == "cut" and pair.exchange.origin_failed:
+        if pair.is_right(pair.ours) or pair.is_right_so_far:
+            pair.accept()
+
+
+def collapsed_includes(pair: Pair) -> None:
+    """Under cache_collapse, two includes of one file share a fetch."""
+    if "collapse" in pair.traits and "origin /part/part-small whole #2" not in pair.ours:
+        pair.ignore("origin /part/part-small whole #2")
+
+
+def stored_ranges(pair: Pair) -> None:
+    """Under cache_rfc9111, ranges are cut from a stored response whose origin did not send Accept-Ranges."""
+    if "rfc9111" in pair.traits and pair.exchange.episode.kind in ("unranged", "streamed"):
+        pair.ignore(FRAMING + "|variable bytes_sent")
+        if pair.statuses in (("200", "206"), ("200", "416")) and pair.is_right(pair.ours):
+            pair.accept()
+
+
 def background_slices(pair: Pair) -> None:
     """A stale slice is refreshed alone. Stock nginx fetches the whole file, and leaves the slice stale."""
     if pair.unsliced and "background_update" in pair.traits and pair.stock_asked_without_range:
@@ -124,6 +148,9 @@ INTENDED = (
     slices_needed,
     ranges_ignored,
     retries,
+    resumed,
+    collapsed_includes,
+    stored_ranges,
     background_slices,
     own_captures,
     after_diverging,

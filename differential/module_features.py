@@ -26,10 +26,13 @@ def slices(name: str, chance: float, level: str, options: str = "") -> ModuleFea
     )
 
 
-def disks(name: str, chance: float, level: str, key: str) -> ModuleFeature:
+def pool(options: str = "") -> str:
     members = " ".join(f"disk {disk} ready=@DIR@/{disk}/ready;" for disk in DISKS)
-    pool = f"cache_disks pool {{ {members} probe interval=50ms off; }}"
-    ours = Feature(name, chance, "disks", http=pool, defines=(("ZONE", "$cache_zone"),))
+    return f"cache_disks pool {{ {members} probe interval=50ms off; {options} }}"
+
+
+def disks(name: str, chance: float, level: str, key: str) -> ModuleFeature:
+    ours = Feature(name, chance, "disks", http=pool(), defines=(("ZONE", "$cache_zone"),))
     return ModuleFeature(placed(ours, level, f"cache_disk_select pool {key};"), Feature(name))
 
 
@@ -38,10 +41,10 @@ def revision(name: str, chance: float, level: str) -> ModuleFeature:
         name,
         chance,
         "revision",
-        http="cache_revision_zone ledger:128k state=@DIR@/ledger;",
-        defines=(("PURGE", "cache_revision ledger; cache_purge_allow 127.0.0.1;"),),
+        http="cache_revision_zone pool:128k state=@DIR@/ledger;",
+        defines=(("PURGE", "cache_revision pool; cache_purge_allow 127.0.0.1;"),),
     )
-    return ModuleFeature(placed(ours, level, "cache_revision ledger;"), Feature(name))
+    return ModuleFeature(placed(ours, level, "cache_revision pool;"), Feature(name))
 
 
 def remote_redirect() -> ModuleFeature:
@@ -70,14 +73,45 @@ def user_class() -> ModuleFeature:
     return ModuleFeature(ours, replace(both, http=maps))
 
 
+def memory(name: str, chance: float, level: str, size: str) -> ModuleFeature:
+    ours = Feature(name, chance, "memory", http=f"cache_memory_zone hot:{size};")
+    return ModuleFeature(placed(ours, level, "cache_memory hot;"), Feature(name))
+
+
+def rfc9111() -> ModuleFeature:
+    """The rules, less those that can be turned off. t/rfc9111*.t test the rules themselves."""
+    rules = "cache_rfc9111 on heuristic=off stale_on_error=off ignore_authorization;"
+    both = Feature("rfc9111", 0.2, cache="@KIND@_hide_header Age;")
+    return ModuleFeature(placed(both, "server", rules), placed(both, "server", "if_modified_since before;"))
+
+
+def short_form() -> ModuleFeature:
+    rules, ledger = rfc9111(), revision("", 0, "location").ours
+    ours = replace(
+        rules.ours,
+        name="short_form",
+        group="disks",
+        implies=("revision", "collapse", "rfc9111"),
+        # The short form uses the ledger that has its pool's name.
+        http=f"{pool()} {ledger.http}",
+        defines=(*ledger.defines, ("STORE", 'cache_director pool valid=1h "key=@KEY@";')),
+    )
+    return ModuleFeature(ours, placed(replace(rules.stock, name="short_form"), "server", "@KIND@_cache_revalidate on;"))
+
+
 MODULE_FEATURES = (
     slices("slice", 0.2, "location"),
     slices("slice_prefetch", 0.25, "location", " prefetch=3"),
     slices("slice_in_http", 0.1, "http", " prefetch=1"),
     disks("disks", 0.3, "location", "$uri"),
     disks("disks_striped", 0.2, "server", "$uri$slice_range"),
+    short_form(),
     revision("revision", 0.35, "location"),
     revision("revision_in_server", 0.35, "server"),
+    ModuleFeature(Feature("collapse", 0.35, server="cache_collapse on;"), Feature("collapse")),
+    memory("memory", 0.2, "server", "4m"),
+    memory("memory_tiny", 0.05, "location", "128k"),
+    rfc9111(),
     remote_redirect(),
     user_class(),
     ModuleFeature(Feature("status_header", 0.25, http="cache_status_header edge;"), Feature("status_header")),

@@ -77,7 +77,8 @@ CACHING = (
     Feature("use_stale", 0.2, "stale", cache=STALE),
     Feature("background_update", 0.2, "stale", cache=f"{STALE} @KIND@_cache_background_update on;"),
     # An intercepted error is cached without a file, so stock nginx has no stand-in for its purge.
-    Feature("cache_errors", excludes=("errors",), cache="@KIND@_cache_valid 302 404 1h;"),
+    # And a background update that has lost its captures would store a 404.
+    Feature("cache_errors", excludes=("errors", "background_update"), cache="@KIND@_cache_valid 302 404 1h;"),
     Feature("cache_post", 0.2, cache="@KIND@_cache_methods POST;", key="$request_method"),
     Feature("bypass", cache="@KIND@_cache_bypass $arg_fresh; @KIND@_no_cache $arg_private;"),
     Feature("aio_threads", 0.2, "aio", http="aio threads; aio_write on;"),

@@ -36,10 +36,16 @@ class Pair:
     exchange: Exchange
     stock: View
     ours: View
-    # Stock nginx without `slice`, and with an origin that never fails. Empty unless the case slices.
-    unsliced: View
+    # Stock nginx without `slice`, and with an origin that never fails. Unless the case slices or
+    # resumes a fetch, this is only a copy of `stock`.
+    healthy: View
     # Whether the two caches may by now hold different slices of this episode's file.
     diverged: bool
+
+    @property
+    def unsliced(self) -> View:
+        """Empty unless the case slices."""
+        return self.healthy if "slice" in self.traits else {}
 
     @property
     def request(self) -> Request:
@@ -60,25 +66,25 @@ class Pair:
 
     @property
     def is_right_so_far(self) -> bool:
-        return not self.is_whole and self.unsliced["response body"].startswith(self.ours["response body"])
+        return not self.is_whole and self.healthy["response body"].startswith(self.ours["response body"])
 
     @property
     def stock_asked_without_range(self) -> bool:
         return any(re.match(rf"origin \S*{self.exchange.episode.file} whole", name) for name in self.stock)
 
     def is_as_unsliced(self, side: View) -> bool:
-        return all(side.get(name) == self.unsliced.get(name) for name in OUTCOME)
+        return all(side.get(name) == self.healthy.get(name) for name in OUTCOME)
 
     def is_right(self, side: View) -> bool:
         """Whether it is the unsliced response, or the requested ranges of that."""
         if self.is_as_unsliced(side):
             return True
-        if self.unsliced.get("response status") != "200" or side.get("response end") != "whole":
+        if self.healthy.get("response status") != "200" or side.get("response end") != "whole":
             return False
         asked = self.request.header("Range")
-        if not asked or self.request.header("If-Range") not in ("", self.unsliced.get("response header etag")):
+        if not asked or self.request.header("If-Range") not in ("", self.healthy.get("response header etag")):
             return False
-        wanted = cut(self.unsliced["response body"], asked)
+        wanted = cut(self.healthy["response body"], asked)
         if not wanted:
             return side["response status"] == "416"
         body = side["response body"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -97,5 +98,10 @@ class Case:
 
     @cached_property
     def traits(self) -> frozenset[str]:
-        """The names of its features and of their groups."""
-        return frozenset(self.names) | {OURS.get(name, UNSLICED).group for name in self.names}
+        return traits_of(self.names)
+
+
+def traits_of(names: Iterable[str]) -> frozenset[str]:
+    """The names of these features, of their groups and of what they imply."""
+    features = [OURS.get(name, UNSLICED) for name in names]
+    return frozenset(trait for it in features for trait in (it.name, it.group, *it.implies))

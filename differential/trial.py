@@ -34,12 +34,17 @@ def unslice(case: Case) -> Case:
     return replace(case, names=names, episodes=episodes)
 
 
+def needs_healthy_run(case: Case) -> bool:
+    faults = (step.fault for it in case.episodes for step in it.steps if isinstance(step, Request))
+    return "slice" in case.traits or ("collapse" in case.traits and any(it and it.how == "cut" for it in faults))
+
+
 def attempt(case: Case, logged: Sequence[str]) -> Trial:
     with server.site() as site:
         stock = Player(site, case, logged, with_module=False).play()
         ours = Player(site, case, logged, with_module=True).play()
-        unsliced = Player(site, unslice(case), logged, with_module=False).play() if "slice" in case.traits else None
-    records = Records(stock, ours, unsliced)
+        healthy = Player(site, unslice(case), logged, with_module=False).play() if needs_healthy_run(case) else None
+    records = Records(stock, ours, healthy)
     tally: Counter[str] = Counter()
     return Trial(case, records, compare(case, records, tally), tally)
 

@@ -55,6 +55,9 @@ class Client:
             self.read_series()
         elif draw < 0.12:
             self.read_status()
+        elif draw < 0.4:
+            # All clients choose the same file for a moment, and so meet at its fetch.
+            self.read_file(random.Random(int(time.monotonic() * 3)).choice(self.files))
         else:
             self.read_file(file)
 

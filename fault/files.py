@@ -7,7 +7,7 @@ import zlib
 from dataclasses import dataclass
 
 # The locations of nginx.conf.
-WAYS = ("sendfile", "copied", "threads", "open-files", "stale", "gzip", "pages", "remote")
+WAYS = ("sendfile", "copied", "threads", "open-files", "stale", "gzip", "pages", "remote", "whole", "rules", "short")
 # What tells one version from another, or else how the origin is sloppy.
 KINDS = ("etag", "date", "length", "ignores-ranges", "chunked")
 SIZES = (3_000, 200_000, 1_700_000)

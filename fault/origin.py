@@ -65,6 +65,9 @@ class Handler(BaseHTTPRequestHandler):
         headers = {"X-Version": str(version), "Surrogate-Key": f"{file.kind} size-{file.size}"}
         if file.way == "pages":
             headers |= {"X-Class": self.headers["X-Class"], "Vary": "Accept-Language"}
+        if file.way == "rules":
+            # A 304 with another line makes the module store the entry under a new header.
+            headers |= {"Cache-Control": "max-age=2", "X-Padding": "x" * self.server.random.randrange(1, 200)}
         if file.kind == "date":
             headers["Last-Modified"] = formatdate(1_000_000_000 + version, usegmt=True)
         elif file.kind != "length":
