@@ -12,7 +12,7 @@ import peers
 import rig
 
 KIB = 1 << 10
-SIZES = (1, 16, 64, 128)
+SIZES = (1, 16, 32, 64)
 ZONE_MIB = 16
 # The working set is ten times the zone, in files of this size.
 SET_KIB = 16

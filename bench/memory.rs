@@ -5,15 +5,19 @@ use cache_director::policy::memory::simulation::{Comparison, HitRatios, Load};
 const ZONE: usize = 64 << 20;
 const REQUESTS: u64 = 1_000_000;
 
-fn show(name: &str, HitRatios { store, lru }: HitRatios) {
-    println!("  {name:<52}{:>8.1}%{:>8.1}%", store * 100.0, lru * 100.0);
+fn show(name: &str, HitRatios { store, busy_store, lru }: HitRatios) {
+    let [store, busy_store, lru] = [store, busy_store, lru].map(|ratio| ratio * 100.0);
+    println!("  {name:<52}{store:>8.1}%{busy_store:>8.1}%{lru:>8.1}%");
 }
 
 fn main() {
     // These objects come to about ten times the zone.
     let load =
         Load { objects: 44_000, exponent: 0.9, lengths: (1 << 10, 64 << 10), scan: 0, seed: 1 };
-    println!("\n{:<54}{:>9}{:>9}", "Hit ratios of 64 MiB, simulated", "zone", "LRU");
+    println!(
+        "\n{:<54}{:>9}{:>9}{:>9}",
+        "Hit ratios of 64 MiB, simulated", "zone", "if busy", "LRU"
+    );
     for (name, load) in [
         ("Zipf 0.9", load),
         ("Zipf 0.7", Load { exponent: 0.7, ..load }),

@@ -82,7 +82,7 @@ decides('/a/1000/a', 'served from memory zone "hot"', 'of a hit');
 decides('/a/140000/a', "$none|not copied to memory: it is longer than max_entry", 'and why there is none');
 
 my $zone = decode_json(fetch('/status')->{body})->{memory_zones}[0];
-is("@$zone{qw(name entries hits misses stored evicted outdated max_entry_bytes)}", 'hot 1 1 4 1 0 0 131072',
+is("@$zone{qw(name entries hits misses stored evicted outdated max_entry_bytes)}", 'hot 1 1 4 1 0 0 65536',
 	'the counters');
 ok($zone->{used_bytes} > 1000 && $zone->{capacity_bytes} > 1_000_000, 'the sizes');
 

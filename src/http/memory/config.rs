@@ -10,8 +10,8 @@ use crate::nginx::core::parameters;
 use crate::nginx::{Conf, ConfResult};
 
 const ZONE_SIZES: RangeInclusive<u64> = 32 << 10..=1 << 40;
-/// Beyond about this length, `sendfile` from the page cache costs less than a copy.
-const DEFAULT_MAX_ENTRY: u64 = 128 << 10;
+/// For a longer body the file calls matter little, and `sendfile` costs far less than a copy.
+const DEFAULT_MAX_ENTRY: u64 = 64 << 10;
 /// Each hit copies its entry on the event loop.
 const MAX_ENTRY: u64 = 32 << 20;
 

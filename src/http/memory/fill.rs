@@ -7,9 +7,12 @@ use crate::http::disks;
 use crate::nginx::cache::{Entry, Version};
 use crate::nginx::core::clock;
 use crate::nginx::{Request, debug};
+use crate::policy::memory::Key;
 
 /// The error is the reason, for the debug log.
 type Outcome = Result<(), &'static str>;
+
+const BUSY: &str = "another worker is writing";
 
 pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Found) -> Outcome {
     let (head, length) = (entry.head(), entry.file_length());
@@ -27,6 +30,15 @@ pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Fou
         Found::Variants(primary) => primary.serial,
         _ => return note_variants(zone, entry),
     };
+
+    let key = key_of(entry, entry.hashed_key())?;
+    // The parsed header is at most about as long again as the head.
+    let estimate = Label::LENGTH + head.len() + length;
+    if !zone.store().favours(key, estimate) && !zone.allowance.spend(clock::unix_seconds(), length)
+    {
+        zone.writer().ok_or(BUSY)?.pass_over(key, estimate);
+        return Err("this worker has made many copies, so this one waits for a second hit");
+    }
 
     let version = entry.version().ok_or("the open file is no longer the entry")?;
     let parsed = entry.parsed_header();
@@ -46,7 +58,7 @@ pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Fou
     if !file.starts_with(head) {
         return Err("its header has just been rewritten");
     }
-    insert(zone, entry, entry.hashed_key(), &value)?;
+    insert(zone, key, &value)?;
     debug!(request.log(), "copied to memory zone \"{}\"", zone.name);
     Ok(())
 }
@@ -55,7 +67,7 @@ pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Fou
 fn note_variants(zone: &MemoryZone, entry: Entry) -> Outcome {
     let version = entry.primary_version().ok_or("the key's first variant is gone")?;
     let value = [&label(version).to_bytes(), entry.stored_vary()].concat();
-    insert(zone, entry, entry.primary_key(), &value)?;
+    insert(zone, key_of(entry, entry.primary_key())?, &value)?;
     Err("it is a variant, which the next hit will copy")
 }
 
@@ -63,9 +75,12 @@ fn label(version: Version) -> Label {
     Label { version, copied_at: clock::monotonic_millis(), ..Label::default() }
 }
 
-fn insert(zone: &MemoryZone, entry: Entry, hashed_key: [u8; 16], value: &[u8]) -> Outcome {
-    let key = zone::key(entry.zone().ok_or("it has no zone")?, hashed_key);
-    let insertion = zone.writer().ok_or("another worker is writing")?.insert(key, value);
+fn key_of(entry: Entry, hashed_key: [u8; 16]) -> Result<Key, &'static str> {
+    Ok(zone::key(entry.zone().ok_or("it has no zone")?, hashed_key))
+}
+
+fn insert(zone: &MemoryZone, key: Key, value: &[u8]) -> Outcome {
+    let insertion = zone.writer().ok_or(BUSY)?.insert(key, value);
     zone.count(Counter::Stored, insertion.is_stored.into());
     zone.count(Counter::Evicted, insertion.evicted);
     insertion.is_stored.then_some(()).ok_or("the zone is full of hotter entries")

@@ -8,7 +8,7 @@ use crate::nginx::core::process;
 use crate::nginx::core::shared::{Counters, Shared};
 use crate::nginx::{Conf, ConfResult};
 use crate::os;
-use crate::policy::memory::{Key, Store, Writer};
+use crate::policy::memory::{Allowance, Key, Store, Writer};
 
 #[derive(Clone, Copy)]
 pub enum Counter {
@@ -25,6 +25,7 @@ pub struct MemoryZone {
     pub name: Arg,
     /// The longest body that is copied.
     pub max_entry: usize,
+    pub allowance: Allowance,
     shared: &'static Shared,
     store: OnceCell<Store<'static>>,
     counters: Counters,
@@ -47,7 +48,14 @@ impl MemoryZone {
         let id = format!("memory:{name}");
         let shared = conf.shared(&id, bytes as usize / 8, |_, _| Ok(()))?;
         let counters = conf.counters(&id, Counter::Outdated as usize + 1)?;
-        conf.keep(Self { name, max_entry, shared, store: OnceCell::new(), counters })
+        conf.keep(Self {
+            name,
+            max_entry,
+            allowance: Allowance::default(),
+            shared,
+            store: OnceCell::new(),
+            counters,
+        })
     }
 
     #[inline]

@@ -8,8 +8,10 @@
 //! - `ring` is a queue of records, packed end to end, so that no mix of sizes fragments it.
 //! - `index` finds a record or a ghost by its key.
 //! - `store` joins them for readers, which take no lock, and `writer` inserts and evicts.
+//! - `allowance` lets a busy worker skip the small queue, and leave just the ghost.
 //! - `simulation` compares the hit ratio with LRU's.
 
+mod allowance;
 mod index;
 mod ring;
 pub mod simulation;
@@ -18,6 +20,7 @@ mod store;
 mod tests;
 mod writer;
 
+pub use self::allowance::Allowance;
 pub use self::index::Key;
 pub use self::ring::Words;
 pub use self::store::{Record, Store, Usage};

@@ -59,8 +59,11 @@ impl Load {
 }
 
 /// The store and an LRU cache of the same size, which spends no byte on an index or on headers.
+#[derive(Default)]
 pub struct Comparison {
     words: Vec<AtomicU64>,
+    /// A second store, for a worker that has no `Allowance` left.
+    busy_words: Vec<AtomicU64>,
     last_use: HashMap<u64, u64>,
     by_last_use: BTreeMap<u64, Access>,
     lru_bytes: usize,
@@ -70,40 +73,26 @@ pub struct Comparison {
 #[derive(Debug)]
 pub struct HitRatios {
     pub store: f64,
+    pub busy_store: f64,
     pub lru: f64,
 }
 
 impl Comparison {
     pub fn new(bytes: usize) -> Self {
-        let words = Vec::from_iter((0..bytes / 8).map(|_| AtomicU64::new(0)));
-        Self {
-            words,
-            last_use: HashMap::new(),
-            by_last_use: BTreeMap::new(),
-            lru_bytes: 0,
-            clock: 0,
-        }
+        let zone = || Vec::from_iter((0..bytes / 8).map(|_| AtomicU64::new(0)));
+        Self { words: zone(), busy_words: zone(), ..Self::default() }
     }
 
-    /// Both caches keep their contents from one call to the next.
+    /// The caches keep their contents from one call to the next.
     pub fn run(&mut self, requests: impl Iterator<Item = Access>) -> HitRatios {
-        let (mut count, mut store, mut lru) = (0.0, 0.0, 0.0);
+        let (mut count, mut store, mut busy_store, mut lru) = (0.0, 0.0, 0.0, 0.0);
         for access in requests {
             count += 1.0;
-            store += f64::from(self.ask_store(access));
+            store += f64::from(ask_store(Store::new(&self.words), access, false));
+            busy_store += f64::from(ask_store(Store::new(&self.busy_words), access, true));
             lru += f64::from(self.ask_lru(access));
         }
-        HitRatios { store: store / count, lru: lru / count }
-    }
-
-    fn ask_store(&self, (object, bytes): Access) -> bool {
-        let store = Store::new(&self.words);
-        let found = store.find(key(object)).inspect(|record| record.count_read());
-        if let (None, Some(mut writer)) = (found, store.writer(1, |_| true)) {
-            // Nobody reads the values, so none is written.
-            writer.insert_words(key(object), bytes, std::iter::empty());
-        }
-        found.is_some()
+        HitRatios { store: store / count, busy_store: busy_store / count, lru: lru / count }
     }
 
     fn ask_lru(&mut self, (object, bytes): Access) -> bool {
@@ -122,4 +111,18 @@ impl Comparison {
         }
         false
     }
+}
+
+fn ask_store(store: Store, (object, bytes): Access, is_busy: bool) -> bool {
+    let key = key(object);
+    let found = store.find(key).inspect(|record| record.count_read());
+    if let (None, Some(mut writer)) = (found, store.writer(1, |_| true)) {
+        if is_busy && !store.favours(key, bytes) {
+            writer.pass_over(key, bytes);
+        } else {
+            // Nobody reads the values, so none is written.
+            writer.insert_words(key, bytes, std::iter::empty());
+        }
+    }
+    found.is_some()
 }

@@ -113,6 +113,26 @@ impl<'a> Store<'a> {
         }
     }
 
+    /// Whether a value would skip the small queue: there is room for it, or its key has a recent ghost.
+    ///
+    /// Ghosts are recent as long as they would fit the main queue together. A limit on their number
+    /// would keep small records out of a queue full of unread large ones.
+    pub fn favours(&self, key: Key, bytes: usize) -> bool {
+        let is_recent = |ghost: Slot| {
+            ghost.ghost_age(self.ghost_clock.load(Relaxed)) <= self.main.words.len() as u64
+        };
+        self.main.free() >= record_words(bytes)
+            || self.ghost(key).is_some_and(|(_, it)| is_recent(it))
+    }
+
+    pub(super) fn ghost(&self, key: Key) -> Option<(&'a AtomicU64, Slot)> {
+        self.slots(key).find(|(_, slot)| slot.kind() == Kind::Ghost && slot.has_tag_of(key))
+    }
+
+    pub(super) fn slots(&self, key: Key) -> impl Iterator<Item = (&'a AtomicU64, Slot)> + use<'a> {
+        self.index.bucket(key).slots.iter().map(|place| (place, Slot(place.load(Relaxed))))
+    }
+
     pub fn usage(&self) -> Usage {
         Usage {
             records: (self.records.load(Relaxed) as i64).max(0) as u64,

@@ -57,6 +57,12 @@ impl<'a> Writer<'a> {
         self.insert_words(key, value.len(), words)
     }
 
+    /// Notes a value that the caller does not care to copy yet, as if it had passed the small queue.
+    pub fn pass_over(&mut self, key: Key, bytes: usize) {
+        self.remove_ghost(key);
+        self.leave_ghost(key, record_words(bytes));
+    }
+
     pub(super) fn insert_words(
         &mut self,
         key: Key,
@@ -68,9 +74,11 @@ impl<'a> Writer<'a> {
         let words = record_words(bytes);
         (self.budget, self.evicted) = (MOVE_BUDGET + 4 * words, 0);
 
+        let is_favoured = store.favours(key, bytes);
+        self.remove_ghost(key);
         let queue = if !store.admits(bytes) {
             None
-        } else if self.take_ghost(key) || store.main.free() >= words {
+        } else if is_favoured {
             self.make_room_in_main(words).then_some((Kind::Main, store.main))
         } else if words <= store.small.words.len() / 2 {
             self.make_room_in_small(words);
@@ -139,13 +147,10 @@ impl<'a> Writer<'a> {
         true
     }
 
-    fn slots(&self, key: Key) -> impl Iterator<Item = (&'a AtomicU64, Slot)> + use<'a> {
-        self.store.index.bucket(key).slots.iter().map(|place| (place, Slot(place.load(Relaxed))))
-    }
-
     /// The slot that points to a record, unless the record has been removed.
     fn slot_of(&self, kind: Kind, record: Stored) -> Option<(&'a AtomicU64, Slot)> {
-        self.slots(record.key)
+        self.store
+            .slots(record.key)
             .find(|(_, slot)| slot.kind() == kind && slot.offset() == record.offset)
     }
 
@@ -173,26 +178,18 @@ impl<'a> Writer<'a> {
             Kind::Ghost => (1, !slot.ghost_age(clock)),
             kind => (2 + slot.reads(), kind as u64),
         };
-        let least = self.slots(key).min_by_key(|&(_, slot)| worth(slot));
+        let least = self.store.slots(key).min_by_key(|&(_, slot)| worth(slot));
         if let Some((place, _)) = least.filter(|(_, old)| new.is_record() || !old.is_record()) {
             self.evicted += u64::from(self.replace(place, new).is_record());
         }
     }
 
+    fn remove_ghost(&self, key: Key) {
+        self.store.ghost(key).inspect(|(place, _)| place.store(0, Relaxed));
+    }
+
     fn leave_ghost(&mut self, key: Key, words: usize) {
         let clock = self.store.ghost_clock.fetch_add(words as u64, Relaxed);
         self.index(key, Slot::new(key, Kind::Ghost, 0, clock));
-    }
-
-    /// Whether the key had a ghost. The newest ghosts count, as many as would fill the main queue.
-    /// A limit on their number would keep small records out of a queue full of unread large ones.
-    fn take_ghost(&self, key: Key) -> bool {
-        let ghost =
-            self.slots(key).find(|(_, slot)| slot.kind() == Kind::Ghost && slot.has_tag_of(key));
-        ghost.is_some_and(|(place, slot)| {
-            place.store(0, Relaxed);
-            slot.ghost_age(self.store.ghost_clock.load(Relaxed))
-                <= self.store.main.words.len() as u64
-        })
     }
 }

@@ -1,6 +1,7 @@
 //! What stays in a full zone.
 
 use super::*;
+use crate::policy::memory::Allowance;
 use crate::policy::memory::simulation::{Comparison, Load};
 
 const LOAD: Load = Load { objects: 20_000, exponent: 0.9, lengths: (600, 4000), scan: 0, seed: 1 };
@@ -55,9 +56,12 @@ fn one_insertion_moves_little_of_a_zone_full_of_hot_records() {
 
 #[test]
 fn it_has_more_hits_than_lru() {
-    for (scan, lead) in [(0, 0.05), (3000, 0.05)] {
+    for scan in [0, 3000] {
         let ratios = Comparison::new(2 << 20).run(Load { scan, ..LOAD }.requests(100_000));
-        assert!(ratios.store > ratios.lru + lead, "{ratios:?} with scans of {scan}");
+        assert!(
+            ratios.store.min(ratios.busy_store) > ratios.lru + 0.05,
+            "{ratios:?} with scans of {scan}"
+        );
     }
 }
 
@@ -66,5 +70,13 @@ fn it_follows_a_change_of_what_is_popular() {
     let mut caches = Comparison::new(2 << 20);
     caches.run(LOAD.requests(50_000));
     let ratios = caches.run(Load { seed: 2, lengths: (4000, 30_000), ..LOAD }.requests(20_000));
-    assert!(ratios.store > ratios.lru, "{ratios:?}");
+    assert!(ratios.store.min(ratios.busy_store) > ratios.lru, "{ratios:?}");
+}
+
+#[test]
+fn an_allowance_runs_out_and_returns_each_second() {
+    let allowance = Allowance::default();
+    for second in [5, 6] {
+        assert_eq!((0..1000).filter(|_| allowance.spend(second, 8 << 10)).count(), 256);
+    }
 }
