@@ -37,10 +37,9 @@ impl<'a> Update<'a> {
             return None;
         }
         let is_new = |line: &Line| {
-            !is_among(line.0, &FIXED)
-                && !not_modified.is_hop_by_hop(line.0)
-                // nginx adds an empty line for each of these that is missing.
-                && !(line.1.is_empty() && is_among(line.0, &["Date", "Server"]))
+            // nginx adds an empty line for each of these that is missing.
+            let is_filler = line.1.is_empty() && is_among(line.0, &["Date", "Server"]);
+            !(is_filler || is_among(line.0, &FIXED) || not_modified.is_hop_by_hop(line.0))
         };
         Some(Self(not_modified.0.iter().copied().filter(is_new).collect()))
     }
