@@ -47,7 +47,7 @@ def start(stack: contextlib.ExitStack, origin: rig.Nginx, disks: int, ready: Pat
             location /striped {{ cache_disk_select pool $uri$slice_range; cache_slice {OBJECT}; {passed} }}
             location /together {{ cache_disk_select pool $uri; cache_slice {OBJECT}; {passed} }}
         }}""",
-        main=f"thread_pool default threads={CLIENTS}; worker_rlimit_nofile 4096;",
+        main="worker_rlimit_nofile 4096;",
         launcher=["env", f"LD_PRELOAD={origin.dir}/slow_disks.so", *rig.ON_SERVER_CORE],
     )
     return stack.enter_context(server)

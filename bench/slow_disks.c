@@ -1,6 +1,7 @@
 /*
  * Simulated disks, preloaded into nginx. Reads of files under a folder named diskN queue for that
- * disk, which delivers DISK_RATE bytes a second.
+ * disk, which delivers DISK_RATE bytes a second. The event loop finds no file in memory, and a thread's
+ * read from a file's start brings it in for one request.
  */
 
 #define _GNU_SOURCE
@@ -10,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
@@ -46,8 +48,19 @@ pread64(int fd, void *bytes, size_t length, off64_t offset)
     ssize_t got = syscall(SYS_pread64, fd, bytes, length, offset);
 
     snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+    if (offset > 0 || gettid() == getpid()) {
+        return got;
+    }
     if (got > 0 && readlink(link, path, sizeof(path) - 1) > 0 && (folder = strstr(path, "/disk"))) {
         queue_for(atoi(folder + 5) % DISKS, got);
     }
     return got;
+}
+
+int
+mincore(void *start, size_t length, unsigned char *pages)
+{
+    (void) start;
+    memset(pages, gettid() != getpid(), (length + 4095) / 4096);
+    return 0;
 }

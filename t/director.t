@@ -61,8 +61,6 @@ http {
     %%TEST_GLOBALS_HTTP%%
     POOL
     proxy_cache_path %%TESTDIR%%/plain keys_zone=plain:1m;
-    fastcgi_cache_path %%TESTDIR%%/php keys_zone=php:1m use_temp_path=off;
-    cache_disks php { disk php; }
     cache_revision_zone outer:1m;
     cache_purge_allow 127.0.0.1;
     cache_status_header edge;
@@ -86,7 +84,7 @@ http {
         location /ssi { ssi on; cache_director video valid=1d; proxy_pass http://origin; }
         location /keyed { cache_director video slice=10k valid=1d key=$uri; proxy_pass http://origin; }
         location /memory { cache_director video valid=1d memory=1m; proxy_pass http://origin; }
-        location /fastcgi { cache_director php slice=40k valid=1d; fastcgi_pass 127.0.0.1:8082; }
+        location /fastcgi { cache_director video slice=40k valid=1d; fastcgi_pass 127.0.0.1:8082; }
         location /beside {
             proxy_cache_valid 404 1h;
             cache_director video slice=10k valid=1d;

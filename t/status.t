@@ -83,7 +83,7 @@ is(fields(\%of_traffic), join(' ', qw{
 	origin_bytes outcomes(bypass expired hit miss partial revalidated stale) requests))
 }), 'the names of the fields about traffic');
 is(fields($report), join(' ', qw{
-	(hostname nginx pools(disks(capacity_bytes errors hits misses name path reason served_bytes since
+	(hostname nginx pools(disks(capacity_bytes damaged draining errors hits latency_ms(p50 p99) misses moved_in moved_out name path reason served_bytes since
 	state stored_bytes used_bytes weight) name) revision_zones(accepted capacity_records discarded
 	expired folded forbidden in_progress(completes mode percent purged revision starts) malformed name
 	records redis(connected gaps lag_seconds received unpublished) refused revision)

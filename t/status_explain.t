@@ -192,7 +192,7 @@ my ($other) = grep { (disk_order(ask($_)))[0] eq $first } map { "/n$_" } 1 .. 30
 warm($other, $site);
 $t->write_file("$first/ready", '');
 eventually { states() eq 'up up up' };
-like(says($other), qr/^miss: .*has a copy, but comes later/, 'its disk is back');
+like(says($other), qr/^hit: .*"$first" comes first, but lacks the entry/, 'its disk is back');
 set_fault($t, $first, 'full');
 eventually { states() =~ /full/ };
 like(says('/2'), qr/^hit/, 'a full disk serves what it has');

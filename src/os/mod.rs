@@ -1,9 +1,13 @@
 //! System calls that the standard library lacks. Nothing here knows nginx.
 
 pub mod locks;
+pub mod page_cache;
 
 use std::ffi::c_void;
+use std::fs::File;
 use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rustix::fs::Access;
@@ -13,6 +17,25 @@ use rustix::process::{Pid, test_kill_process};
 /// Whether this process could create a file in a folder.
 pub fn check_writable(folder: &Path) -> io::Result<()> {
     Ok(rustix::fs::access(folder.join("."), Access::WRITE_OK | Access::EXEC_OK)?)
+}
+
+/// Reads a range of a file in pieces, for `take`. `before_read` is told the size of each read.
+pub fn read_range(
+    file: &File,
+    mut range: Range<u64>,
+    mut before_read: impl FnMut(u64) -> io::Result<()>,
+    mut take: impl FnMut(&[u8]) -> io::Result<()>,
+) -> io::Result<()> {
+    let piece_of = |range: &Range<u64>| range.end.saturating_sub(range.start).min(256 << 10);
+    let mut buffer = vec![0; piece_of(&range) as usize];
+    while !range.is_empty() {
+        let length = piece_of(&range);
+        before_read(length)?;
+        file.read_exact_at(&mut buffer[..length as usize], range.start)?;
+        take(&buffer[..length as usize])?;
+        range.start += length;
+    }
+    Ok(())
 }
 
 /// The size of the file system that holds this path.

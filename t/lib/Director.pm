@@ -169,10 +169,10 @@ sub logged {
 # Stops nginx and strikes from its log the alerts that the test provoked; returns their number.
 sub expect_alerts {
 	my ($t, $pattern) = @_;
-	my $log = $t->stop->read_file('error.log');
-	my $count = $log =~ s/^.*\[alert\].*$pattern.*\n//gm;
-	$t->write_file('error.log', $log);
-	return $count || 0;
+	my @lines = split /^/, $t->stop->read_file('error.log');
+	my @kept = grep { !/\[alert\].*$pattern/ } @lines;
+	$t->write_file('error.log', join '', @kept);
+	return @lines - @kept;
 }
 
 # The process ids of the workers that take new requests.

@@ -11,6 +11,10 @@
  *   bad-read     reading fails with EIO
  *   bad-write    writing fails with EIO past the first 64 KiB of a file
  *   hung         syncing blocks
+ *   frozen       opening, reading, syncing, renaming and unlinking block
+ *   slow         each of those takes 30 ms
+ *
+ * Under any fault, the kernel appears to have none of the disk's paths in memory.
  */
 
 #define _GNU_SOURCE
@@ -28,6 +32,7 @@
 
 #define REAL(name) ((__typeof__(name) *) dlsym(RTLD_NEXT, #name))
 
+/* A null fault stands for any. */
 static int
 path_has(const char *path, const char *fault)
 {
@@ -44,22 +49,52 @@ path_has(const char *path, const char *fault)
         return 0;
     }
     snprintf(control, sizeof(control), "%.*s/fault", (int) (end - path), path);
-    fd = syscall(SYS_openat, AT_FDCWD, control, O_RDONLY);
+    fd = REAL(syscall)(SYS_openat, AT_FDCWD, control, O_RDONLY);
     if (fd != -1) {
-        syscall(SYS_read, fd, word, sizeof(word) - 1);
+        REAL(syscall)(SYS_read, fd, word, sizeof(word) - 1);
         close(fd);
     }
     errno = saved;
-    return strcmp(word, fault) == 0;
+    return fault ? strcmp(word, fault) == 0 : word[0] != '\0';
+}
+
+static const char *
+path_of(int fd, char path[PATH_MAX])
+{
+    char link[32];
+    int saved = errno;
+    ssize_t length;
+
+    snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
+    length = readlink(link, path, PATH_MAX - 1);
+    path[length > 0 ? length : 0] = '\0';
+    errno = saved;
+    return path;
 }
 
 static int
 fd_has(int fd, const char *fault)
 {
-    char link[32], path[PATH_MAX] = "";
+    char path[PATH_MAX];
 
-    snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
-    return readlink(link, path, sizeof(path) - 1) > 0 && path_has(path, fault);
+    return path_has(path_of(fd, path), fault);
+}
+
+static void
+block_while(const char *path, const char *fault)
+{
+    for (int turn = 0; turn < 6000 && path_has(path, fault); turn++) {
+        usleep(10000);
+    }
+}
+
+static void
+delay(const char *path)
+{
+    block_while(path, "frozen");
+    if (path_has(path, "slow")) {
+        usleep(30000);
+    }
 }
 
 static int
@@ -91,6 +126,7 @@ open64(const char *path, int flags, ...)
     mode = creates ? va_arg(arguments, int) : 0;
     va_end(arguments);
 
+    delay(path);
     if (creates && path_has(path, "readonly")) {
         return fail(EROFS);
     }
@@ -140,14 +176,55 @@ fallocate(int fd, int mode, off_t offset, off_t length)
 ssize_t
 pread64(int fd, void *bytes, size_t length, off64_t offset)
 {
-    return fd_has(fd, "bad-read") ? fail(EIO) : REAL(pread64)(fd, bytes, length, offset);
+    char path[PATH_MAX];
+
+    delay(path_of(fd, path));
+    return path_has(path, "bad-read") ? fail(EIO) : REAL(pread64)(fd, bytes, length, offset);
 }
 
 int
 fdatasync(int fd)
 {
-    for (int turn = 0; turn < 6000 && fd_has(fd, "hung"); turn++) {
-        usleep(10000);
-    }
+    char path[PATH_MAX];
+
+    block_while(path_of(fd, path), "hung");
+    delay(path);
     return REAL(fdatasync)(fd);
+}
+
+int
+rename(const char *from, const char *to)
+{
+    delay(to);
+    return REAL(rename)(from, to);
+}
+
+int
+unlink(const char *path)
+{
+    delay(path);
+    return REAL(unlink)(path);
+}
+
+/* The C library has no function for openat2. */
+long
+syscall(long number, ...)
+{
+    static __typeof__(syscall) *real;
+    va_list arguments;
+    long a[6];
+
+    va_start(arguments, number);
+    for (int i = 0; i < 6; i++) {
+        a[i] = va_arg(arguments, long);
+    }
+    va_end(arguments);
+
+    if (number == SYS_openat2 && path_has((const char *) a[1], NULL)) {
+        return fail(EAGAIN);
+    }
+    if (real == NULL) {
+        real = REAL(syscall);
+    }
+    return real(number, a[0], a[1], a[2], a[3], a[4], a[5]);
 }

@@ -8,14 +8,19 @@ use std::fs::metadata;
 use std::time::Duration;
 
 use super::zones::{self, OwnZone};
-use super::{Count, Disk, DiskPool, Disks, MAX_DISKS, ProbeSettings, Selection, probe};
+use super::{
+    Count, DISK_WORDS, Disk, DiskPool, Disks, MAX_DISKS, ProbeSettings, Queues, Selection,
+    VerifySettings, probe, select,
+};
 use crate::nginx::core::conf::{self, Arg};
-use crate::nginx::core::parameters::parse_last_wins;
+use crate::nginx::core::parameters::{parse, parse_last_wins};
 use crate::nginx::core::shared::Contents;
 use crate::nginx::core::{clock, process};
+use crate::nginx::event::thread::JobQueue;
 use crate::nginx::{Conf, ConfResult};
 use crate::policy::disks::health::{self, Condition, Health};
 use crate::policy::disks::sizing::{self, Share};
+use crate::policy::disks::upkeep::Upkeep;
 use crate::policy::placement::{MAX_WEIGHT, Member};
 
 const DEFAULT_PROBE: ProbeSettings = ProbeSettings {
@@ -25,6 +30,12 @@ const DEFAULT_PROBE: ProbeSettings = ProbeSettings {
     writes: true,
 };
 
+const DEFAULT_VERIFY: VerifySettings =
+    VerifySettings { rate: 4 << 20, interval: Duration::from_secs(60) };
+const DEFAULT_MOVE_RATE: u64 = 32 << 20;
+
+pub(super) const THREAD_POOL_VARIABLE: &str = "cache_disk_thread_pool";
+
 pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
     let (name, place) = (conf.arguments()[0], conf.position());
     if name.is("off") || conf.main::<Disks>().pools.iter().any(|pool| pool.name.0 == name.0) {
@@ -32,6 +43,7 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
     }
 
     let (mut disks, mut shares, mut probe) = (Vec::new(), Vec::new(), None);
+    let (mut verify, mut threads, mut move_rate) = (None, None, None);
     conf.read_block(|conf| {
         if conf.name().is("disk") {
             let (disk, share) = read_disk(conf, name, &disks)?;
@@ -40,8 +52,19 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
         } else if conf.name().is("probe") {
             conf.once(probe.is_some())?;
             probe = Some(read_probe(conf)?);
+        } else if conf.name().is("verify") {
+            conf.once(verify.is_some())?;
+            verify = Some(read_verify(conf)?);
+        } else if conf.name().is("threads") {
+            conf.once(threads.is_some())?;
+            threads = Some(only_argument(conf, "N")?.number("threads", 1..=512)? as usize);
+        } else if conf.name().is("move_rate") {
+            conf.once(move_rate.is_some())?;
+            let rate = Some(only_argument(conf, "SIZE|off")?).filter(|rate| !rate.is("off"));
+            move_rate = Some(rate.map(|rate| read_size(rate, "move_rate")).transpose()?);
         } else {
-            return Err(conf.name().invalid("directive", "\"disk\" or \"probe\""));
+            let cure = "\"disk\" or \"probe\", \"verify\", \"threads\" or \"move_rate\"";
+            return Err(conf.name().invalid("directive", cure));
         }
         Ok(())
     })?;
@@ -62,8 +85,19 @@ pub(super) fn read_pool(conf: &mut Conf) -> ConfResult {
     disks.iter_mut().zip(sizing::weights(&shares)).for_each(|(disk, weight)| disk.weight = weight);
 
     let members = disks.iter().map(|disk| Member::new(disk.name.0, disk.weight)).collect();
-    let pool =
-        conf.keep(DiskPool { name, disks, members, probe: probe.unwrap_or(DEFAULT_PROBE) })?;
+    let probe = probe.unwrap_or(DEFAULT_PROBE);
+    let threads = threads.unwrap_or(sizing::default_threads(disks.len()));
+    let queue = |name, threads| JobQueue::new(name, threads, probe.timeout);
+    for disk in &disks {
+        disk.queues.get_or_init(|| Queues {
+            requests: queue("disk", threads),
+            mover: queue("disk mover", 1),
+            scanner: queue("disk scanner", 1),
+            verifier: queue("disk verifier", 1),
+        });
+    }
+    let (verify, move_rate) = (verify.flatten(), move_rate.unwrap_or(Some(DEFAULT_MOVE_RATE)));
+    let pool = conf.keep(DiskPool { name, disks, members, probe, verify, threads, move_rate })?;
     conf.main::<Disks>().pools.push(pool);
     Ok(())
 }
@@ -98,11 +132,12 @@ fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<(Disk, S
 
     let id = format!("disk:{}:{pool}:{name}", pool.0.len());
     let (label, flag) = (probe::label(pool, name), ready.clone().filter(|_| !down));
-    let health = conf.shared(&id, health::WORDS, move |words, contents| {
+    let shared = conf.shared(&id, DISK_WORDS, move |words, contents| {
         if contents == Contents::Fresh {
             Health(words).start(clock::unix_seconds());
         }
         if let Some(Err(error)) = flag.as_ref().filter(|_| !process::is_checking()).map(metadata) {
+            Upkeep(&words[health::WORDS..]).note_absence();
             let condition = Condition::without_ready_file(error.kind());
             if Health(words).change(|_| true, condition, clock::unix_seconds()) {
                 probe::announce(&label, condition, None);
@@ -121,7 +156,11 @@ fn read_disk(conf: &mut Conf, pool: Arg, others: &[Disk]) -> ConfResult<(Disk, S
         own_zone,
         is_absent: Cell::new(false),
         zone: OnceCell::new(),
-        health,
+        thread_pool: OnceCell::new(),
+        queues: OnceCell::new(),
+        arrivals: Default::default(),
+        checks: Default::default(),
+        shared,
         counters,
     };
     Ok((disk, share))
@@ -143,13 +182,7 @@ fn read_own_zone(
         .into());
     }
     let [_, max_size, inactive, index] = parameters;
-    let size = |value: Option<Arg>, what: &str| {
-        let read = |value: Arg| match value.size(what)? {
-            ..65_536 => Err(value.invalid(what, "64k or more")),
-            bytes => Ok(bytes),
-        };
-        value.map(read).transpose()
-    };
+    let size = |value: Option<Arg>, what| value.map(|it| read_size(it, what)).transpose();
     if let Some(time) = inactive.filter(|time| conf::parse_seconds(time.0).is_none()) {
         return Err(time.invalid("inactive", "a time such as 12h or 30d"));
     }
@@ -157,17 +190,51 @@ fn read_own_zone(
     Ok(Some(OwnZone { path: conf.path(path), max_size, inactive, index }))
 }
 
+fn read_size(value: Arg, what: &str) -> ConfResult<u64> {
+    match value.size(what)? {
+        ..65_536 => Err(value.invalid(what, "64k or more")),
+        bytes => Ok(bytes),
+    }
+}
+
+fn read_time(value: Arg, what: &str) -> ConfResult<Duration> {
+    match value.duration(what)? {
+        time if time < Duration::from_millis(10) => Err(value.invalid(what, "10ms or more")),
+        time => Ok(time),
+    }
+}
+
+fn only_argument(conf: &Conf, usage: &str) -> ConfResult<Arg> {
+    match (&conf.arguments()[..], conf.name()) {
+        (&[argument], _) => Ok(argument),
+        (_, name) => Err(format!("\"{name}\" takes one argument, use \"{name} {usage};\"").into()),
+    }
+}
+
+fn read_verify(conf: &Conf) -> ConfResult<Option<VerifySettings>> {
+    let (rate, interval) = match &conf.arguments()[..] {
+        [switch] if switch.is("off") => return Ok(None),
+        [switch, parameters @ ..] if switch.is("on") => {
+            parse(parameters, ["rate=", "interval="])?.into()
+        }
+        _ => {
+            let cure = "\"verify on [rate=SIZE] [interval=TIME];\" or \"verify off;\"";
+            return Err(format!("invalid \"verify\", use {cure}").into());
+        }
+    };
+    Ok(Some(VerifySettings {
+        rate: rate.map_or(Ok(DEFAULT_VERIFY.rate), |it| read_size(it, "rate"))?,
+        interval: interval.map_or(Ok(DEFAULT_VERIFY.interval), |it| read_time(it, "interval"))?,
+    }))
+}
+
 fn read_probe(conf: &Conf) -> ConfResult<ProbeSettings> {
     let names = ["interval=", "timeout=", "passes=", "off"];
     let usage = "interval=TIME, timeout=TIME, passes=N or off";
     let [interval, timeout, passes, off] = parse_last_wins(&conf.arguments(), names, usage)?;
-    let time = |value: Arg, what: &str| match value.duration(what)? {
-        time if time < Duration::from_millis(10) => Err(value.invalid(what, "10ms or more")),
-        time => Ok(time),
-    };
     Ok(ProbeSettings {
-        interval: interval.map_or(Ok(DEFAULT_PROBE.interval), |it| time(it, "interval"))?,
-        timeout: timeout.map_or(Ok(DEFAULT_PROBE.timeout), |it| time(it, "timeout"))?,
+        interval: interval.map_or(Ok(DEFAULT_PROBE.interval), |it| read_time(it, "interval"))?,
+        timeout: timeout.map_or(Ok(DEFAULT_PROBE.timeout), |it| read_time(it, "timeout"))?,
         passes: passes.map_or(Ok(DEFAULT_PROBE.passes), |it| {
             it.number("passes", 1..=1_000_000).map(|n| n as u32)
         })?,
@@ -202,5 +269,29 @@ pub(super) fn resolve(conf: &mut Conf) -> ConfResult {
         })?;
         pool.get_or_init(|| found);
     }
+    Ok(())
+}
+
+/// Gives each of the pool's disks a thread pool of nginx's, for the location being merged to use in
+/// place of the one that `aio threads` names.
+pub(super) fn share_out_threads(conf: &mut Conf, pool: &DiskPool) -> ConfResult {
+    conf.write_in_threads();
+    if conf.chooses_thread_pool() {
+        return Ok(());
+    }
+    conf.declare_thread_pool(select::SPARE_THREAD_POOL, pool.threads)?;
+    for disk in pool.disks.iter().filter(|disk| !disk.down) {
+        let name = disk.thread_pool.get_or_init(|| [b"cache_disk:", disk.name.0].concat());
+        conf.declare_thread_pool(name, pool.threads)?;
+    }
+    let name = match conf.main::<Disks>().thread_pool {
+        Some(name) => name,
+        None => {
+            let text = conf.pool().copy(format!("${THREAD_POOL_VARIABLE}").as_bytes())?;
+            conf.complex_value(Arg(text))?
+        }
+    };
+    conf.main::<Disks>().thread_pool = Some(name);
+    conf.set_thread_pool(name);
     Ok(())
 }

@@ -1,30 +1,46 @@
 //! A cache spread over disks: `cache_disks`, `cache_disk_select` and `$cache_zone`.
 //!
-//! Each disk is an ordinary `proxy_cache_path` zone. `config` groups them into pools, `select`
-//! chooses a request's disk and fails over to the next, `probe` watches their health from threads,
-//! and `report` describes them for the status location.
+//! Each disk is an ordinary `proxy_cache_path` zone. `config` and `zones` group them into pools.
+//! `select` chooses a request's disk, and `hooks` takes part in its lookup, with `open` under
+//! `aio threads` and `verify` under `verify on`. In the background, `probe` watches the disks' health,
+//! `scan` keeps their indexes true and `moves` takes entries to the disks where they belong. `report`
+//! and `peek` describe the disks for the status location.
 
 mod config;
+mod hooks;
+mod moves;
+mod open;
+pub mod peek;
 mod probe;
 pub mod report;
+mod scan;
 mod select;
+mod verify;
 mod zones;
 
 use std::cell::{Cell, OnceCell};
+use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::nginx::cache::Zone;
-use crate::nginx::cache::lookup;
+use crate::nginx::cache::lookup::{self, Needs};
+use crate::nginx::cache::{Entry, HashedKey, Zone};
 use crate::nginx::core::conf::{Arg, SourcePos};
-use crate::nginx::core::process;
 use crate::nginx::core::shared::{Counters, Shared};
+use crate::nginx::core::{clock, process};
+use crate::nginx::event::thread::JobQueue;
+use crate::nginx::http::filter::BodyFilter;
 use crate::nginx::http::variable::ComplexValue;
 use crate::nginx::{Conf, ConfResult, Context, Directive, Feature, Request, Result};
-use crate::policy::disks::health::Health;
+use crate::policy::disks::health::{self, Health};
+use crate::policy::disks::latency::{self, Latency};
+use crate::policy::disks::pace::Pace;
+use crate::policy::disks::upkeep::{self, Upkeep};
 use crate::policy::placement::Member;
 
 const MAX_DISKS: usize = 256;
+/// A disk's shared words: its health, its upkeep and its latency, in that order.
+const DISK_WORDS: usize = health::WORDS + upkeep::WORDS + latency::WORDS;
 
 pub struct Disks;
 
@@ -32,12 +48,16 @@ pub struct Disks;
 pub struct Main {
     pools: Vec<&'static DiskPool>,
     selections: Vec<&'static Selection>,
+    /// The name of a request's thread pool, once a location needs it.
+    thread_pool: Option<ComplexValue>,
 }
 
 #[derive(Default)]
 pub struct Location {
     /// `Some(None)` is `cache_disk_select off`.
     selection: Option<Option<&'static Selection>>,
+    /// Whether a pool is selected under `aio threads`.
+    has_threads: bool,
 }
 
 /// One `cache_disks` block.
@@ -47,6 +67,11 @@ struct DiskPool {
     /// The same disks in the same order, as members of the placement function.
     members: Vec<Member>,
     probe: ProbeSettings,
+    verify: Option<VerifySettings>,
+    /// For each disk, in each worker.
+    threads: usize,
+    /// The bytes a second that may be moved to each disk; `None` for `move_rate off`.
+    move_rate: Option<u64>,
 }
 
 /// One `disk` line.
@@ -63,8 +88,30 @@ struct Disk {
     is_absent: Cell<bool>,
     /// Set once the whole configuration has been read.
     zone: OnceCell<Zone>,
-    health: &'static Shared,
+    /// The name of the thread pool for nginx's own calls, if a location has `aio threads`.
+    thread_pool: OnceCell<Vec<u8>>,
+    /// Set once the pool's block has been read.
+    queues: OnceCell<Queues>,
+    arrivals: moves::Arrivals,
+    checks: verify::Checks,
+    shared: &'static Shared,
     counters: Counters,
+}
+
+/// A disk's threads in one worker. Background work sleeps between its turns, so each kind has its own.
+struct Queues {
+    requests: JobQueue,
+    mover: JobQueue,
+    scanner: JobQueue,
+    verifier: JobQueue,
+}
+
+#[derive(Clone, Copy)]
+struct VerifySettings {
+    /// The bytes a second that the background pass reads from each disk.
+    rate: u64,
+    /// The pause between two passes.
+    interval: Duration,
 }
 
 #[derive(Clone, Copy)]
@@ -91,13 +138,43 @@ enum Count {
     Misses,
     BytesServed,
     BytesStored,
+    MovedIn,
+    MovedOut,
+    Damaged,
     Errors,
 }
 
 impl Disk {
     #[inline]
     fn health(&self) -> Health<'static> {
-        Health(self.health.words())
+        Health(self.shared.words())
+    }
+
+    #[inline]
+    fn upkeep(&self) -> Upkeep<'static> {
+        Upkeep(&self.shared.words()[health::WORDS..])
+    }
+
+    fn latency(&self) -> Latency<'static> {
+        Latency(&self.shared.words()[health::WORDS + upkeep::WORDS..])
+    }
+
+    fn serves_hits(&self) -> bool {
+        !self.down && self.health().condition().serves_hits()
+    }
+
+    fn zone(&self) -> Zone {
+        *self.zone.get().expect("every disk has its zone once the configuration has been read")
+    }
+
+    /// Forgets the key's file and has a thread remove it. Returns whether there was one.
+    fn remove(&self, key: HashedKey) -> bool {
+        let file = self.zone().file_of(key);
+        file.inspect(|&file| self.zone().remove(key, file, &self.queues().requests)).is_some()
+    }
+
+    fn queues(&self) -> &Queues {
+        self.queues.get().expect("every disk has its queues once its pool has been read")
     }
 
     #[inline]
@@ -118,8 +195,31 @@ impl Selection {
 }
 
 /// Whether the entry that the request has read is known to be undamaged, or needs no check.
-pub fn is_trusted(_request: &Request) -> bool {
-    true
+pub fn is_trusted(request: &Request) -> bool {
+    request.state::<Disks>().is_none_or(|choice| choice.pool.verify.is_none())
+        || request.cache_entry().is_none_or(verify::is_trusted)
+}
+
+/// Removes the entry from every disk of the request's pool, as a lookup could find it on any of them.
+pub fn remove_from_pool(request: &Request, entry: Entry) -> bool {
+    let pool = request.location::<Disks>().selection.flatten().and_then(|it| it.pool.get());
+    let disks = pool.iter().flat_map(|pool| &pool.disks).filter(|disk| !disk.down);
+    disks.filter(|disk| disk.remove(entry.hashed_key())).count() > 0
+}
+
+/// For a background thread: sleeps until it may read this many bytes. It fails once the worker has
+/// begun to exit.
+fn wait_for_turn(pace: Pace, bytes: u64) -> io::Result<()> {
+    let mut wait = pace.take_turn(bytes, clock::precise_monotonic_millis() * 1000);
+    while !process::is_exiting() {
+        if wait.is_zero() {
+            return Ok(());
+        }
+        let nap = wait.min(Duration::from_millis(50));
+        std::thread::sleep(nap);
+        wait -= nap;
+    }
+    Err(io::ErrorKind::Interrupted.into())
 }
 
 impl Feature for Disks {
@@ -134,20 +234,32 @@ impl Feature for Disks {
             .arguments(1, 2),
     ];
 
+    const BODY_FILTER: Option<BodyFilter> = Some(open::send);
+
     fn parsed(conf: &mut Conf) -> ConfResult {
         config::resolve(conf)
     }
 
     fn merge(conf: &mut Conf, parent: &Location, child: &mut Location) -> ConfResult {
         child.selection = child.selection.or(parent.selection);
-        if child.selection.flatten().is_some() {
-            lookup::register(conf, lookup::Needs::Cache, &select::Failover);
-            lookup::register_disks(conf, &select::Failover);
+        let Some(pool) = child.selection.flatten().and_then(|it| it.pool.get()) else {
+            return Ok(());
+        };
+        child.has_threads = conf.has_aio_threads();
+        let opens = child.has_threads || pool.verify.is_some();
+        let needs = if opens { Needs::OpeningLast } else { Needs::Cache };
+        lookup::register(conf, needs, &hooks::PoolHooks);
+        lookup::register_disks(conf, &hooks::PoolHooks);
+        if child.has_threads && lookup::upstream_settings(conf)?.is_some_and(|it| it.has_cache()) {
+            config::share_out_threads(conf, pool)?;
         }
         Ok(())
     }
 
     fn configured(conf: &mut Conf) -> ConfResult {
+        if conf.main::<Self>().thread_pool.is_some() {
+            conf.add_variable(config::THREAD_POOL_VARIABLE, select::thread_pool)?;
+        }
         if conf.main::<Self>().selections.is_empty() {
             conf.add_variable("cache_zone", select::cache_zone)
         } else {
@@ -156,8 +268,15 @@ impl Feature for Disks {
     }
 
     fn start_worker(main: &'static Main) {
-        if process::number() == 0 {
-            probe::start(&main.pools);
+        if process::number() != 0 {
+            return;
+        }
+        probe::start(&main.pools);
+        for pool in &main.pools {
+            for disk in pool.disks.iter().filter(|disk| !disk.down) {
+                scan::start(disk);
+                pool.verify.inspect(|&settings| verify::start_passes(disk, settings));
+            }
         }
     }
 }

@@ -9,15 +9,18 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::thread::sleep;
-use std::time::Instant;
+use std::time::{Instant, UNIX_EPOCH};
 
 use super::{DiskPool, ProbeSettings};
 use crate::nginx::Log;
 use crate::nginx::core::conf::Arg;
 use crate::nginx::core::{clock, process};
 use crate::nginx::event::thread;
-use crate::os;
+use crate::os::{self, page_cache};
 use crate::policy::disks::health::{Condition, Health, ProbeHistory};
+use crate::policy::disks::latency::Latency;
+use crate::policy::disks::upkeep::Upkeep;
+use crate::policy::placement::mix;
 
 /// The bytes that a probe writes, unless a full disk has to show that it has more room again.
 const BLOCK: u64 = 4096;
@@ -31,6 +34,8 @@ struct Probe {
     was_absent: bool,
     settings: ProbeSettings,
     health: Health<'static>,
+    upkeep: Upkeep<'static>,
+    latency: Latency<'static>,
     /// When the check under way began.
     began: Mutex<Option<Instant>>,
 }
@@ -63,6 +68,8 @@ pub(super) fn start(pools: &[&DiskPool]) {
                 was_absent: disk.is_absent.get(),
                 settings: pool.probe,
                 health: disk.health(),
+                upkeep: disk.upkeep(),
+                latency: disk.latency(),
                 began: Mutex::new(None),
             });
             probes.push(Arc::clone(&probe));
@@ -102,6 +109,9 @@ impl Probe {
                 Ok(()) => (Condition::Up, None),
                 Err((condition, error)) => (condition, Some(error)),
             };
+            if matches!(found, Condition::NotReady | Condition::Missing) {
+                self.upkeep.note_absence();
+            }
             // Running out of descriptors or memory says nothing of the disk.
             if !error.as_ref().is_some_and(os::is_shortage)
                 && history.record(self.health, before, found, clock::precise_unix().as_secs())
@@ -146,11 +156,25 @@ impl Probe {
                 .map_err(|error| (Condition::without_ready_file(error.kind()), error))?;
         }
         self.create_folder();
+        self.identify_folder();
         if !self.settings.writes {
             return Ok(());
         }
+        let began = Instant::now();
         write_and_sync(&self.folder, self.health.wanted().max(BLOCK))
-            .map_err(|error| (Condition::after_failed_write(error.kind()), error))
+            .map_err(|error| (Condition::after_failed_write(error.kind()), error))?;
+        self.latency.record(began.elapsed(), clock::precise_unix().as_secs());
+        Ok(())
+    }
+
+    /// Notices a disk that has been mounted or replaced. A new file system on the same device gives
+    /// the folder the same inode, but another time of birth.
+    fn identify_folder(&self) {
+        let Ok(found) = self.folder.metadata() else { return self.upkeep.note_absence() };
+        let born = found.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        let born = born.unwrap_or_default().as_nanos() as u64;
+        self.upkeep.note_folder(mix(mix(found.dev() ^ born) ^ found.ino()));
+        self.upkeep.set_local(page_cache::is_remote(&self.folder).is_ok_and(|it| !it));
     }
 }
 

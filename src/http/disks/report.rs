@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use super::{Count, Disk, DiskPool, Disks};
 use crate::nginx::cache::Zone;
+use crate::nginx::core::clock;
 use crate::nginx::{Request, Result, Text};
 use crate::policy::disks::health::Condition;
 use crate::policy::placement::{self, KeyHash};
@@ -33,6 +34,22 @@ pub struct DiskReport {
     pub served_bytes: u64,
     pub stored_bytes: u64,
     pub errors: u64,
+    /// Whether it has `drain`.
+    pub draining: bool,
+    /// Entries that have been moved to it, and from it.
+    pub moved_in: u64,
+    pub moved_out: u64,
+    /// Files that have failed their checksum.
+    pub damaged: u64,
+    /// `None` if it has had no probe or read in the last minute.
+    pub latency_ms: Option<LatencyReport>,
+}
+
+/// Of the probes and of the reads that needed the disk, in the last 30 to 60 seconds.
+#[derive(Serialize)]
+pub struct LatencyReport {
+    pub p50: f64,
+    pub p99: f64,
 }
 
 /// The order in which a key tries the disks of one pool.
@@ -95,7 +112,11 @@ fn order(pool: &DiskPool, key: &[u8]) -> PoolOrder {
 }
 
 fn reason(disk: &Disk) -> &'static str {
-    if disk.down { "it is marked down" } else { disk.health().condition().reason() }
+    match disk.health().condition() {
+        _ if disk.down => "it is marked down",
+        Condition::Up if disk.drain => "it is draining",
+        condition => condition.reason(),
+    }
 }
 
 fn state(disk: &Disk) -> &'static str {
@@ -109,6 +130,10 @@ fn state(disk: &Disk) -> &'static str {
 
 fn describe(disk: &Disk) -> DiskReport {
     let (zone, total) = (disk.zone.get(), |what: Count| disk.counters.total(what as usize));
+    let millis = |percent| {
+        let time = disk.latency().percentile(percent, clock::unix_seconds())?;
+        Some(time.as_micros() as f64 / 1000.0)
+    };
     DiskReport {
         name: disk.name.to_string(),
         path: zone.map(|zone| zone.path().display().to_string()).unwrap_or_default(),
@@ -123,5 +148,10 @@ fn describe(disk: &Disk) -> DiskReport {
         served_bytes: total(Count::BytesServed),
         stored_bytes: total(Count::BytesStored),
         errors: total(Count::Errors),
+        draining: disk.drain,
+        moved_in: total(Count::MovedIn),
+        moved_out: total(Count::MovedOut),
+        damaged: total(Count::Damaged),
+        latency_ms: millis(50).zip(millis(99)).map(|(p50, p99)| LatencyReport { p50, p99 }),
     }
 }

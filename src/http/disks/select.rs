@@ -1,19 +1,25 @@
-//! Choosing a request's disk, and choosing again when that one fails it.
+//! Choosing a request's disk: the first in its key's order, the one that has the entry if that is
+//! another, and the next when one fails.
 
 use std::cell::Cell;
 
+use super::open::OpenState;
+use super::verify::VerifyState;
 use super::{Count, Disk, DiskPool, Disks, MAX_DISKS, Selection, probe};
-use crate::nginx::cache::lookup::{CacheHooks, DiskFailover, Fault, Response, Verdict};
-use crate::nginx::cache::{CacheStatus, Entry, Zone};
+use crate::nginx::cache::HashedKey;
+use crate::nginx::cache::lookup::Fault;
 use crate::nginx::core::clock;
-use crate::nginx::{Failed, Request, Result, Status, Text, debug};
+use crate::nginx::{Failed, Request, Result, Text, debug};
 use crate::policy::disks::health::Condition;
 use crate::policy::placement::{self, KeyHash};
+
+/// The thread pool of a request that has no disk.
+pub(super) const SPARE_THREAD_POOL: &[u8] = b"cache_disk:off";
 
 /// A request's disk. It is fixed once for each lookup, whatever happens to the disk meanwhile.
 pub struct Choice {
     selection: &'static Selection,
-    pool: &'static DiskPool,
+    pub(super) pool: &'static DiskPool,
     /// Whether a full disk will do, which it does for a lookup that moves on after a miss.
     accepts_full: Cell<bool>,
     key: Cell<Option<KeyHash>>,
@@ -21,11 +27,29 @@ pub struct Choice {
     disk: Cell<Option<Option<usize>>>,
     /// A bit for each disk that has failed this request.
     tried: [Cell<u64>; MAX_DISKS / 64],
+    search: Cell<Search>,
+    pub(super) open: OpenState,
+    pub(super) verify: VerifyState,
+}
+
+/// A request searches the other disks' indexes for its entry once.
+#[derive(Clone, Copy, Default)]
+enum Search {
+    #[default]
+    NotMade,
+    /// No other disk had this key.
+    Fruitless(HashedKey),
+    /// The lookup has left the `first` disk for the one that `holds` the entry.
+    Found {
+        first: usize,
+        holds: usize,
+    },
+    Over,
 }
 
 impl Choice {
     #[inline]
-    fn of(request: &Request) -> Result<Option<&Self>> {
+    pub(super) fn of(request: &Request) -> Result<Option<&Self>> {
         let Some(selection) = request.location::<Disks>().selection.flatten() else {
             return Ok(None);
         };
@@ -36,10 +60,17 @@ impl Choice {
             return Ok(Some(choice));
         }
         let pool = selection.pool.get().ok_or(Failed)?;
-        let (accepts_full, key, disk, tried) = Default::default();
-        request
-            .set_state::<Disks>(Self { selection, pool, accepts_full, key, disk, tried })
-            .map(Some)
+        let (accepts_full, key, disk, tried, search, open, verify) = Default::default();
+        let choice = Self { selection, pool, accepts_full, key, disk, tried, search, open, verify };
+        request.set_state::<Disks>(choice).map(Some)
+    }
+
+    #[inline]
+    pub(super) fn start_attempt(&self) {
+        self.accepts_full.set(true);
+        self.key.set(None);
+        self.disk.set(None);
+        self.open.reset();
     }
 
     #[inline]
@@ -54,12 +85,20 @@ impl Choice {
     fn disk(&self, request: &Request) -> Result<Option<&'static Disk>> {
         if self.disk.get().is_none() {
             let Some(key) = self.key(request)? else { return Ok(None) };
-            let chosen = placement::first(&self.pool.members, key, |n| self.is_usable(n));
+            let chosen = match self.search.get() {
+                Search::Found { holds, .. } => Some(holds),
+                _ => placement::first(&self.pool.members, key, |n| self.is_usable(n)),
+            };
             self.disk.set(Some(chosen));
             let name = |index: usize| self.pool.disks[index].name.0;
             debug!(request.log(), "disk chosen: \"{}\"", Text(chosen.map_or(b"off", name)));
         }
-        Ok(self.disk.get().flatten().map(|index| &self.pool.disks[index]))
+        Ok(self.chosen())
+    }
+
+    #[inline]
+    fn chosen(&self) -> Option<&'static Disk> {
+        self.disk.get().flatten().map(|index| &self.pool.disks[index])
     }
 
     #[inline]
@@ -70,27 +109,98 @@ impl Choice {
             Condition::Full => self.accepts_full.get(),
             _ => false,
         };
-        healthy
-            && !disk.down
-            && !disk.drain
-            && self.tried[index / 64].get() & (1 << (index % 64)) == 0
+        healthy && !disk.down && !disk.drain && !self.has_tried(index)
+    }
+
+    #[inline]
+    fn has_tried(&self, index: usize) -> bool {
+        self.tried[index / 64].get() & (1 << (index % 64)) != 0
     }
 
     /// The chosen disk, if the request's cache entry is really on it.
     #[inline]
-    fn in_use(request: &Request) -> Option<(&Self, &'static Disk)> {
+    pub(super) fn in_use(request: &Request) -> Option<(&Self, &'static Disk)> {
         let choice = request.state::<Disks>()?;
-        let disk = &choice.pool.disks[choice.disk.get()??];
+        let disk = choice.chosen()?;
         (disk.zone.get() == Some(&request.cache_entry()?.zone()?)).then_some((choice, disk))
     }
 
-    fn has_left_a_disk(&self) -> bool {
-        self.disk.get().is_none() && self.tried.iter().any(|bits| bits.get() != 0)
+    /// After a miss, looks for the entry in the other disks' indexes, with no system call. If one has
+    /// it, the next attempt goes there.
+    pub(super) fn find_elsewhere(&self, entry: HashedKey) -> bool {
+        let (Search::NotMade, Some(key), Some(Some(first))) =
+            (self.search.get(), self.key.get(), self.disk.get())
+        else {
+            return false;
+        };
+        let has_it = |index: usize| {
+            let disk = &self.pool.disks[index];
+            let is_candidate = index != first && disk.serves_hits() && !self.has_tried(index);
+            is_candidate && disk.zone().file_of(entry).is_some()
+        };
+        let found = placement::first(&self.pool.members, key, has_it);
+        self.search.set(match found {
+            Some(holds) => Search::Found { first, holds },
+            None if self.has_tried_any() => Search::Over,
+            None => Search::Fruitless(entry),
+        });
+        found.is_some()
     }
 
-    fn leave_disk(&self) {
+    pub(super) fn is_nowhere_else(&self, entry: HashedKey) -> bool {
+        matches!(self.search.get(), Search::Fruitless(searched) if searched == entry)
+    }
+
+    /// The disk on which the entry belongs, while the lookup is on another that has it.
+    #[inline]
+    pub(super) fn first_disk(&self) -> Option<&'static Disk> {
+        let Search::Found { first, .. } = self.search.get() else { return None };
+        Some(&self.pool.disks[first])
+    }
+
+    pub(super) fn return_to_first_disk(&self) {
+        self.search.set(Search::Over);
+    }
+
+    fn has_tried_any(&self) -> bool {
+        self.tried.iter().any(|bits| bits.get() != 0)
+    }
+
+    pub(super) fn leave_disk(&self) {
         if let Some(Some(index)) = self.disk.take() {
             self.tried[index / 64].update(|bits| bits | 1 << (index % 64));
+        }
+        // The entry may be on a third disk, where an earlier request stored it after the same fault.
+        self.search.set(Search::NotMade);
+    }
+
+    /// After a fault in storing, the disk to store on instead.
+    pub(super) fn next_for_storing(&self, request: &Request) -> Option<&'static Disk> {
+        if self.disk.get().is_some() || !self.has_tried_any() {
+            return None;
+        }
+        self.accepts_full.set(false);
+        self.disk(request).ok()?
+    }
+
+    /// Counts a fault on one `file` against the disk, and leaves the disk if the fault calls for it.
+    pub(super) fn note_fault(&self, disk: &Disk, file: u32, fault: Fault) {
+        let (health, now) = (disk.health(), clock::unix_seconds());
+        let strike = |to| health.strike(file, to, now).then_some(to);
+        let change = match fault {
+            Fault::DiskFull { wanted } => health.ran_out(wanted, now).then_some(Condition::Full),
+            Fault::Unreadable | Fault::Unwritable => strike(Condition::Failing),
+            Fault::Stuck => strike(Condition::Hung),
+            // None of these says that the disk's other files are bad.
+            Fault::Truncated | Fault::ZoneFull | Fault::Crowded => None,
+        };
+        if let Some(condition) = change {
+            probe::announce(&probe::label(self.pool.name, disk.name), condition, None);
+        }
+        disk.count(Count::Errors, 1);
+        // A truncated file is replaced where it is, so that the next request finds the new one.
+        if fault != Fault::Truncated {
+            self.leave_disk();
         }
     }
 }
@@ -104,80 +214,9 @@ pub(super) fn cache_zone(request: &Request) -> Result<Option<&[u8]>> {
     Ok(Some(choice.disk(request)?.map_or(b"off", |disk| disk.name.0)))
 }
 
-pub(super) struct Failover;
-
-impl CacheHooks for Failover {
-    fn on_start(&self, request: &Request, _is_first: bool) -> Result {
-        let choice = Choice::of(request)?.ok_or(Failed)?;
-        choice.accepts_full.set(true);
-        choice.key.set(None);
-        choice.disk.set(None);
-        Ok(())
-    }
-
-    fn on_miss(&self, request: &Request) -> Verdict {
-        let Some((choice, disk)) = Choice::in_use(request) else { return Verdict::Proceed };
-        if disk.health().condition() == Condition::Full {
-            choice.leave_disk();
-            return Verdict::Retry("the disk is full");
-        }
-        disk.count(Count::Misses, 1);
-        Verdict::Proceed
-    }
-
-    fn on_response(&self, request: &Request, response: &Response) -> Verdict {
-        let Some((choice, disk)) = Choice::in_use(request).filter(|_| response.is_cached()) else {
-            return Verdict::Proceed;
-        };
-        // A stale entry on a full disk would never be replaced.
-        if disk.health().condition() == Condition::Full
-            && matches!(request.cache_status(), Some(CacheStatus::Stale | CacheStatus::Updating))
-        {
-            choice.leave_disk();
-            return Verdict::Retry("the disk is full");
-        }
-        disk.count(Count::Hits, 1);
-        disk.count(Count::BytesServed, response.body_length().unwrap_or(0));
-        Verdict::Proceed
-    }
-
-    fn on_finalize(&self, request: &Request, _code: &Status, stored: u64) {
-        if let Some((_, disk)) = Choice::in_use(request) {
-            disk.count(Count::BytesStored, stored);
-        }
-    }
-}
-
-impl DiskFailover for Failover {
-    fn on_fault(&self, request: &Request, entry: Entry, fault: Fault) -> bool {
-        let Some((choice, disk)) = Choice::in_use(request) else { return false };
-        let (health, now) = (disk.health(), clock::unix_seconds());
-        let change = match fault {
-            Fault::DiskFull { wanted } => health.ran_out(wanted, now).then_some(Condition::Full),
-            Fault::Unreadable | Fault::Unwritable => {
-                health.strike(entry.fingerprint(), now).then_some(Condition::Failing)
-            }
-            // Neither says that the disk's other files are bad.
-            Fault::Truncated | Fault::ZoneFull => None,
-        };
-        if let Some(condition) = change {
-            probe::announce(&probe::label(choice.pool.name, disk.name), condition, None);
-        }
-        disk.count(Count::Errors, 1);
-        // A truncated file is replaced where it is, so that the next request finds the new one.
-        if fault != Fault::Truncated {
-            choice.leave_disk();
-        }
-        true
-    }
-
-    fn is_readable(&self, request: &Request) -> bool {
-        Choice::in_use(request).is_none_or(|(_, disk)| disk.health().condition().serves_hits())
-    }
-
-    fn next_zone(&self, request: &Request) -> Option<Zone> {
-        let choice = request.state::<Disks>().filter(|choice| choice.has_left_a_disk())?;
-        choice.accepts_full.set(false);
-        choice.disk(request).ok()??.zone.get().copied()
-    }
+/// The variable that names the thread pool for nginx's own reads and writes.
+pub(super) fn thread_pool(request: &Request) -> Result<Option<&[u8]>> {
+    let disk = request.state::<Disks>().and_then(Choice::chosen);
+    let name = disk.and_then(|disk| disk.thread_pool.get());
+    Ok(Some(name.map_or(SPARE_THREAD_POOL, Vec::as_slice)))
 }

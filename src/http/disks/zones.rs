@@ -10,6 +10,7 @@ use crate::nginx::core::conf::Arg;
 use crate::nginx::core::process;
 use crate::nginx::{Conf, ConfResult};
 use crate::os;
+use crate::policy::disks::health::Condition;
 use crate::policy::disks::sizing;
 
 /// The folder under PATH that holds the cache. nginx deletes any other file that it finds there.
@@ -23,8 +24,8 @@ pub(super) struct OwnZone {
     pub index: Option<u64>,
 }
 
-pub(super) fn resolve(conf: &mut Conf, pools: &[&DiskPool]) -> ConfResult {
-    let disks = || pools.iter().flat_map(|pool| &pool.disks);
+pub(super) fn resolve(conf: &mut Conf, pools: &[&'static DiskPool]) -> ConfResult {
+    let disks = || pools.iter().flat_map(|&pool| &pool.disks);
     for disk in disks() {
         declare(conf, disk)?;
     }
@@ -36,6 +37,9 @@ pub(super) fn resolve(conf: &mut Conf, pools: &[&DiskPool]) -> ConfResult {
         if is_unused || lacks_parent(conf, disk, zone) {
             conf.leave_folder_alone(zone)?;
         }
+        let views: Vec<_> = disks().filter(|other| other.name.0 == disk.name.0).collect();
+        let is_hung = |disk: &&Disk| disk.health().condition() == Condition::Hung;
+        conf.guard_manager(zone, move || !views.iter().any(is_hung))?;
         disk.zone.get_or_init(|| zone);
     }
     Ok(())

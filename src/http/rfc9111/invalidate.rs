@@ -61,7 +61,8 @@ impl Rules {
         let mut run = DryRun::quiet(request, request.server_block(), url).ok()??;
         (run.follow(&self.shared.handlers) == Destination::Upstream).then_some(())?;
         let entry = run.look_up().ok()??;
-        Some(entry.remove_from(entry.zone()?))
+        let was_in_pool = crate::http::disks::remove_from_pool(run.request(), entry);
+        Some(entry.remove_from(entry.zone()?) || was_in_pool)
     }
 
     /// Whether an unsafe request has invalidated the stored response that has these lines.

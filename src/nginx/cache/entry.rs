@@ -1,6 +1,8 @@
 //! The cache entry that a request has looked up: nginx's `r->cache`.
 
+mod adopt;
 mod contents;
+mod rewrite;
 mod version;
 
 use std::ffi::OsStr;
@@ -11,6 +13,7 @@ use std::ptr::null_mut;
 
 use nginx_sys::*;
 
+pub use self::adopt::Adoption;
 pub use self::version::Version;
 use super::zone::Zone;
 use crate::nginx::event::timer;
@@ -83,7 +86,7 @@ impl<'r> Entry<'r> {
     }
 
     /// Empty until nginx has looked for the file.
-    pub(super) fn file_name(self) -> &'r [u8] {
+    pub fn file_name(self) -> &'r [u8] {
         // SAFETY: the name is in the request's pool.
         unsafe { bytes(self.fields().file.name) }
     }
@@ -145,6 +148,11 @@ impl<'r> Entry<'r> {
         self.fields().key
     }
 
+    /// The hashed key, whatever the variant.
+    pub fn main_key(self) -> [u8; 16] {
+        self.fields().main
+    }
+
     /// The file that has been read, up to its body. Empty if none has been.
     #[inline]
     pub fn head(self) -> &'r [u8] {
@@ -204,17 +212,6 @@ impl<'r> Entry<'r> {
         }
     }
 
-    /// After a 304 nginx has dated the file by its own clock. This gives it a sequence number instead.
-    pub(super) fn redate_after_304(self, seq: PurgeSeq) {
-        if self.fields().date == ngx_time() {
-            // SAFETY: the entry has been read, and nginx has just made the same call.
-            unsafe {
-                (*self.1).date = seq.to_date();
-                ngx_http_file_cache_update_header(self.0.raw());
-            }
-        }
-    }
-
     /// Makes a freed entry one of the same key in another zone.
     pub(super) fn recreate_in(self, zone: Zone) -> Result {
         let (cache, body_start) = (self.1, self.fields().body_start);
@@ -260,17 +257,28 @@ impl<'r> Entry<'r> {
 
     /// Removes the file that this request read, unless it has been replaced since. The next lookup
     /// is then a true miss, to which `proxy_cache_lock` applies and nothing stale can be served.
-    pub(super) fn discard(self) {
+    pub fn discard(self) {
         if self.forget() {
             self.unlink();
         }
-        // SAFETY: a plain field of the entry. Above 1 it keeps the emptied node in the zone.
-        // Without a node, a cold zone would find the removed file again in `open_file_cache`.
+        self.keep_empty_node();
+    }
+
+    /// Without a node, a cold zone would find a removed file again: in `open_file_cache`, or on the
+    /// disk before a thread has got to it.
+    pub(super) fn keep_empty_node(self) {
+        // SAFETY: a plain field of the entry. Above 1 it keeps the node in the zone.
         unsafe { (*self.1).min_uses = 2 };
     }
 
+    /// Returns false if the file is known to be still there.
     pub(super) fn unlink(self) -> bool {
-        std::fs::remove_file(OsStr::from_bytes(self.file_name())).is_ok()
+        let Some((jobs, zone)) = self.0.disk_jobs().zip(self.zone()) else {
+            return std::fs::remove_file(OsStr::from_bytes(self.file_name())).is_ok();
+        };
+        let inode = (self.fields().file.fd != -1).then_some(self.fields().uniq);
+        zone.unlink_later(self.hashed_key(), inode, jobs);
+        true
     }
 
     pub(super) fn try_open(self) -> std::io::Result<File> {
@@ -291,16 +299,14 @@ impl<'r> Entry<'r> {
     }
 
     /// Makes the zone forget this entry's file or cached error; returns whether it had the file.
-    pub(super) fn forget(self) -> bool {
+    pub fn forget(self) -> bool {
         let cache = self.1;
         // SAFETY: the entry and its zone are alive, and the zone is locked.
         let forget = |node: &mut ngx_http_file_cache_node_t| unsafe {
             let is_same_file = version::is_same_file(node.uniq, (*cache).uniq);
             let had_file = (*cache).error == 0 && is_same_file && bits::node::exists(node) != 0;
             if had_file {
-                bits::node::set_exists(node, 0);
-                (*(*(*cache).file_cache).sh).size -= node.fs_size;
-                (node.fs_size, node.uniq, node.body_start) = (0, 0, 0);
+                Zone((*cache).file_cache).clear(node);
             }
             if bits::node::error(node) != 0 {
                 bits::node::set_error(node, 0);
@@ -310,20 +316,6 @@ impl<'r> Entry<'r> {
             had_file
         };
         self.with_node(forget).unwrap_or(false)
-    }
-
-    /// Rewrites the file's header so that the entry expired at `since`, or a second ago if earlier.
-    pub(super) fn expire(self, since: u64) {
-        // SAFETY: a read entry's buffer begins with the file's header. Parsing the response has
-        // recomputed the stale windows, so they are taken from there again.
-        unsafe {
-            let cache = &mut *self.1;
-            let stored = (*cache.buf).start.cast::<ngx_http_file_cache_header_t>().read_unaligned();
-            cache.valid_sec = (since as time_t).min(ngx_time() - 1).min(stored.valid_sec);
-            (cache.updating_sec, cache.error_sec) = (stored.updating_sec, stored.error_sec);
-            ngx_http_file_cache_update_header(self.0.raw());
-        }
-        self.rewrite_marks(self.marks());
     }
 
     /// Gives up the entry of a stopped attempt: its lock, its place in the zone and its open file.

@@ -11,7 +11,7 @@ use crate::nginx::cache::{Entry, Zone};
 use crate::policy::lookup::{PurgeSeq, Times};
 
 /// The header's offsets have 16 bits.
-const MAX_HEADER: u64 = 1 << 16;
+pub const MAX_HEAD: u64 = 1 << 16;
 
 /// A key's record in a `keys_zone`.
 #[derive(Clone, Copy, Default)]
@@ -46,19 +46,10 @@ impl Node {
     }
 }
 
-impl Zone {
-    /// Where the file of a hashed key would be.
-    pub fn path_of(self, key: [u8; 16]) -> PathBuf {
-        let name: String = key.iter().map(|byte| format!("{byte:02x}")).collect();
-        let (mut path, mut rest) = (self.path().to_owned(), name.as_str());
-        // SAFETY: the path lives with the configuration.
-        for length in unsafe { (*(*self.0).path).level }.into_iter().filter(|&it| it != 0) {
-            let (before, folder) = rest.split_at(rest.len() - length);
-            path.push(folder);
-            rest = before;
-        }
-        path.join(&name)
-    }
+/// As much of a cache file as its head can take up. It blocks.
+pub fn read_start(file: File) -> io::Result<Vec<u8>> {
+    let mut start = Vec::new();
+    file.take(MAX_HEAD).read_to_end(&mut start).map(|_| start)
 }
 
 impl Entry<'_> {
@@ -74,8 +65,11 @@ impl Entry<'_> {
 
     /// Reads the head of this entry's file in a zone. It blocks as nginx's own `open` does.
     pub fn read_in(self, zone: Zone) -> io::Result<Stored> {
-        let mut start = Vec::new();
-        File::open(self.path_in(zone))?.take(MAX_HEADER).read_to_end(&mut start)?;
+        self.parse_stored(&read_start(File::open(self.path_in(zone))?)?)
+    }
+
+    /// Takes apart the first bytes of this entry's file.
+    pub fn parse_stored(self, start: &[u8]) -> io::Result<Stored> {
         let damaged = || io::Error::other("it is not a cache file of this key");
         let fixed = start.get(..size_of::<ngx_http_file_cache_header_t>()).ok_or_else(damaged)?;
         // SAFETY: there are enough bytes, and any bytes are a valid header.
@@ -87,7 +81,7 @@ impl Entry<'_> {
         Ok(Stored {
             head: head.filter(|_| is_ours).ok_or_else(damaged)?.to_vec(),
             vary: header.vary.get(..header.vary_len.into()).ok_or_else(damaged)?.to_vec(),
-            times: super::marks::read(&start).times,
+            times: super::marks::read(start).times,
             seq: PurgeSeq::from_date(header.date),
             fresh_until: header.valid_sec.max(0) as u64,
         })

@@ -3,11 +3,10 @@
 //! They lie in the unused end of the `vary` field, or of `etag` where Vary is too long to leave room.
 //! nginx never reads those bytes, and zeroes them whenever it writes the header.
 
-use std::ffi::OsStr;
-use std::fs::OpenOptions;
+use std::fs::File;
+use std::io;
 use std::mem::offset_of;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 
 use nginx_sys::ngx_http_file_cache_header_t as Header;
 use nginx_sys::{NGX_HTTP_CACHE_ETAG_LEN, NGX_HTTP_CACHE_VARY_LEN};
@@ -47,21 +46,53 @@ impl Entry<'_> {
     pub fn marks(self) -> Marks {
         read(self.head())
     }
+}
 
-    /// Puts marks back after nginx has rewritten the file's header, unless the file has been replaced.
-    pub(super) fn rewrite_marks(self, marks: Marks) {
-        let rewrite = || {
-            let path = OsStr::from_bytes(self.file_name());
-            let file = OpenOptions::new().read(true).write(true).open(path).ok()?;
-            let (found, mut header) = (file.metadata().ok()?, [0; size_of::<Header>()]);
-            file.read_exact_at(&mut header, 0).ok()?;
-            let is_same =
-                (found.ino(), found.len()) == (self.fields().uniq, self.fields().length as u64);
-            file.write_all_at(&marks.encode(), offset(&header).filter(|_| is_same)? as u64).ok()
-        };
-        if marks != Marks::default() {
-            rewrite();
-        }
-        self.end_copies();
+/// The bytes of a cache file's fixed header.
+#[derive(Clone, PartialEq, Eq)]
+pub struct FixedHeader(pub [u8; Self::LENGTH]);
+
+impl FixedHeader {
+    pub const LENGTH: usize = size_of::<Header>();
+
+    pub fn of(head: &[u8]) -> Option<Self> {
+        head.first_chunk().copied().map(Self)
     }
+
+    /// It blocks.
+    pub fn read(file: &File) -> io::Result<Self> {
+        let mut bytes = [0; Self::LENGTH];
+        file.read_exact_at(&mut bytes, 0).map(|()| Self(bytes))
+    }
+
+    pub(super) fn change(&mut self, change: impl FnOnce(&mut Header)) {
+        /// A header is changed where it lies, since a copy of one need not keep its padding.
+        #[repr(align(8))]
+        struct Aligned([u8; FixedHeader::LENGTH]);
+
+        let mut aligned = Aligned(self.0);
+        // SAFETY: the bytes are aligned and enough, and any bytes are a valid header.
+        change(unsafe { &mut *aligned.0.as_mut_ptr().cast() });
+        self.0 = aligned.0;
+    }
+
+    /// Whether the file has a Vary header, or is a variant of one that has.
+    pub fn varies(&self) -> bool {
+        self.0[offset_of!(Header, vary_len)] != 0
+    }
+}
+
+/// What `Marks::checksum` holds for this file. `before_read` is told the size of each read, and can
+/// end the work. It blocks.
+pub fn checksum_of(
+    file: &File,
+    mut before_read: impl FnMut(u64) -> io::Result<()>,
+) -> io::Result<[u8; 32]> {
+    let mut hasher = blake3::Hasher::new();
+    let rest = FixedHeader::LENGTH as u64..file.metadata()?.len();
+    crate::os::read_range(file, rest, &mut before_read, |bytes| {
+        hasher.update(bytes);
+        Ok(())
+    })?;
+    Ok(hasher.finalize().into())
 }

@@ -10,7 +10,7 @@ pub mod marks;
 mod outcome;
 mod zone;
 
-pub use self::entry::{CacheStatus, Entry, Version};
+pub use self::entry::{Adoption, CacheStatus, Entry, Version};
 pub use self::head::CheckedHead;
 pub use self::outcome::{CacheOutcome, LogHandler, observe_subrequests};
-pub use self::zone::Zone;
+pub use self::zone::{FileFacts, Flag, HashedKey, Indexed, Zone};

@@ -1,6 +1,9 @@
 //! The zones that `proxy_cache_path` and its kin declare.
 
+mod index;
+mod manager;
 mod setup;
+mod threads;
 
 use std::cmp::Ordering;
 use std::ffi::{CStr, OsStr};
@@ -9,6 +12,8 @@ use std::path::Path;
 
 use nginx_sys::*;
 
+pub(super) use self::index::COPIED;
+pub use self::index::{FileFacts, Flag, HashedKey, Indexed};
 use crate::nginx::{Conf, bytes, list_items};
 
 /// The modules whose `*_cache_path` declares a zone.
@@ -77,22 +82,31 @@ impl Zone {
         key: [u8; 16],
         work: impl FnOnce(&mut ngx_http_file_cache_node_t) -> T,
     ) -> Option<T> {
-        let (lead, rest) = key.split_first_chunk()?;
-        let lead = ngx_rbtree_key_t::from_ne_bytes(*lead);
+        // SAFETY: the zone is locked.
+        self.locked(|| unsafe { self.find_node(key).as_mut() }.map(work))
+    }
+
+    /// Null if the key has no node.
+    ///
+    /// # Safety
+    /// The zone must be locked.
+    #[inline]
+    unsafe fn find_node(self, key: HashedKey) -> *mut ngx_http_file_cache_node_t {
+        let key = split_key(key);
         // SAFETY: the tree holds cache nodes, and does not change while the zone is locked.
-        self.locked(|| unsafe {
+        unsafe {
             let tree = &(*self.fields().sh).rbtree;
             let mut at = tree.root;
             while at != tree.sentinel {
-                let node = &mut *at.cast::<ngx_http_file_cache_node_t>();
-                at = match (lead, rest).cmp(&(node.node.key, &node.key)) {
-                    Ordering::Less => node.node.left,
-                    Ordering::Greater => node.node.right,
-                    Ordering::Equal => return Some(work(node)),
+                let node = at.cast::<ngx_http_file_cache_node_t>();
+                at = match key.cmp(&((*at).key, (*node).key)) {
+                    Ordering::Less => (*at).left,
+                    Ordering::Greater => (*at).right,
+                    Ordering::Equal => return node,
                 };
             }
-            None
-        })
+        }
+        std::ptr::null_mut()
     }
 
     pub fn uses_temp_path(self) -> bool {
@@ -117,4 +131,11 @@ impl Zone {
         // SAFETY: the zone is mapped, and nginx too reads this word without the lock.
         unsafe { (&raw const (*(*self.0).sh).cold).read_volatile() != 0 }
     }
+}
+
+/// A hashed key as a node holds it, which is also how the tree orders it.
+#[inline]
+fn split_key(key: HashedKey) -> (ngx_rbtree_key_t, [u8; 8]) {
+    let [a, b, c, d, e, f, g, h, rest @ ..] = key;
+    (ngx_rbtree_key_t::from_ne_bytes([a, b, c, d, e, f, g, h]), rest)
 }

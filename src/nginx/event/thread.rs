@@ -4,6 +4,8 @@
 //! it can reach stays valid until the process is gone: only a worker can start one, and a worker
 //! that has one never frees its configuration, its shared memory or this library.
 
+mod queue;
+
 use std::ffi::c_void;
 use std::io;
 use std::sync::OnceLock;
@@ -11,12 +13,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nginx_sys::*;
 
+pub use self::queue::{Job, JobQueue, JobState, Progress};
 use crate::nginx::core::pool::Pool;
 use crate::nginx::core::{log, process};
 use crate::nginx::event::notify::Notifier;
 use crate::os;
 
-/// Wakes the event loop to write what threads have logged. It exists once there is a thread.
+/// Wakes the event loop for what threads have logged or finished. It exists once there is a thread.
 ///
 /// Its connection also stops `ngx_clean_old_cycles` from freeing the cycle after a reload under
 /// `master_process off`.
@@ -28,7 +31,10 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()>
         return Err(io::Error::other("only a worker can start a thread"));
     }
     if NOTIFIER.get().is_none() {
-        let notifier = Notifier::new(update_threads)?;
+        let notifier = Notifier::new(|| {
+            update_threads();
+            queue::run_completions();
+        })?;
         let notifier = NOTIFIER.get_or_init(|| notifier);
         log::on_thread_message(|| notifier.notify());
     }
@@ -36,6 +42,10 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()>
     #[expect(clippy::disallowed_methods, reason = "this is the one place that starts a thread")]
     let start = || std::thread::Builder::new().name(name.into()).stack_size(256 << 10).spawn(work);
     os::with_signals_blocked(start).map(drop)
+}
+
+fn wake_event_loop() {
+    NOTIFIER.get().inspect(|notifier| notifier.notify());
 }
 
 /// Writes the threads' messages, and lets them see whether the worker has begun to exit.

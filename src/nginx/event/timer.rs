@@ -107,6 +107,21 @@ pub fn every(interval: Duration, tick: impl Fn() + 'static) {
     slot.get_or_init(|| timer.cancelable()).start(Duration::ZERO);
 }
 
+/// Calls `callback` once after `delay`, unless the worker has begun to exit by then.
+pub fn after(delay: Duration, callback: impl FnOnce() + 'static) {
+    type Pending = std::cell::Cell<Option<(Timer, Box<dyn FnOnce()>)>>;
+    let slot: Rc<Pending> = Rc::default();
+    let own = Rc::clone(&slot);
+    let timer = Timer::new(move || {
+        if let Some((_timer, callback)) = own.take().filter(|_| !process::is_exiting()) {
+            callback();
+        }
+    });
+    let timer = timer.cancelable();
+    timer.start(delay);
+    slot.set(Some((timer, Box::new(callback))));
+}
+
 /// Sets an event's timer exactly: `ngx_add_timer` alone ignores a change of under 300 ms.
 ///
 /// # Safety

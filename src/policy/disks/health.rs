@@ -131,8 +131,8 @@ impl Health<'_> {
         if self.condition() == Condition::Full { self.0[WANTED].load(Relaxed) } else { 0 }
     }
 
-    /// A request failed on one file. Returns whether that took the disk out.
-    pub fn strike(self, file: u32, now: u64) -> bool {
+    /// A request failed on one file. Returns whether that took the disk out, `to` this condition.
+    pub fn strike(self, file: u32, to: Condition, now: u64) -> bool {
         let (file, [first, second]) = (u64::from(file) + 1, STRIKES.map(|word| &self.0[word]));
         if now.abs_diff(self.0[FIRST_STRIKE_AT].load(Relaxed)) > STRIKE_SECONDS {
             self.0[FIRST_STRIKE_AT].store(now, Relaxed);
@@ -147,7 +147,7 @@ impl Health<'_> {
             return false;
         }
         self.0[FIRST_STRIKE_AT].store(0, Relaxed);
-        self.change(Condition::serves_hits, Condition::Failing, now)
+        self.change(Condition::serves_hits, to, now)
     }
 }
 
@@ -198,7 +198,7 @@ mod tests {
         let words = words();
         let health = Health(&words);
         for turn in 0..100 {
-            assert!(!health.strike(turn % 2, NOW + u64::from(turn)));
+            assert!(!health.strike(turn % 2, Condition::Failing, NOW + u64::from(turn)));
         }
         assert_eq!(health.condition(), Up);
     }
@@ -207,7 +207,8 @@ mod tests {
     fn three_files_in_ten_seconds_do_and_only_once() {
         let words = words();
         let health = Health(&words);
-        let outcomes: Vec<bool> = (0..9).map(|file| health.strike(file, NOW)).collect();
+        let outcomes: Vec<bool> =
+            (0..9).map(|file| health.strike(file, Condition::Failing, NOW)).collect();
         assert_eq!(outcomes.iter().position(|&out| out), Some(2));
         assert_eq!(outcomes.iter().filter(|&&out| out).count(), 1);
         assert_eq!((health.condition(), health.since()), (Failing, NOW));
@@ -222,7 +223,11 @@ mod tests {
     #[test]
     fn rare_failures_are_forgotten() {
         let words = words();
-        assert!((0..100).all(|file| !Health(&words).strike(file, NOW + u64::from(file) * 6)));
+        assert!((0..100).all(|file| !Health(&words).strike(
+            file,
+            Condition::Failing,
+            NOW + u64::from(file) * 6
+        )));
     }
 
     #[test]

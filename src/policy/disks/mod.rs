@@ -1,4 +1,7 @@
 //! Decisions about the disks of a pool. Their order for a key comes from `placement`.
 
 pub mod health;
+pub mod latency;
+pub mod pace;
 pub mod sizing;
+pub mod upkeep;

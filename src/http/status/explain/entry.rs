@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use serde::Serialize;
 
 use super::{Explanation, Verdict};
+use crate::http::disks::peek;
 use crate::http::disks::report::{self as disks, PoolOrder};
 use crate::http::purge::report as purge;
 use crate::http::rfc9111::report as rfc9111;
@@ -68,6 +69,9 @@ impl<'r> LookupEnd<'r> {
         let mut onward = order.iter().skip_while(|disk| disk.zone != entry.zone());
         let end =
             onward.find(|it| it.state == "up" || (it.serves_hits() && it.holds == Some(true)));
+        // A miss there looks for the entry on the others.
+        let holds = |disk: &&disks::RankedDisk| disk.serves_hits() && disk.holds == Some(true);
+        let end = end.filter(holds).or(order.iter().find(holds)).or(end);
         let zone = end.and_then(|disk| disk.zone).or(entry.zone()).ok_or(crate::nginx::Failed)?;
         Ok(Some(Self { entry, zone, node: entry.node_in(zone), pool }))
     }
@@ -82,7 +86,8 @@ impl Explanation {
             path: entry.path_in(zone).display().to_string(),
             ..EntryReport::default()
         };
-        let read = (node.has_file || zone.is_cold()).then(|| entry.read_in(zone));
+        let read = (node.has_file || zone.is_cold())
+            .then(|| peek::read_stored(dry_run.request(), entry, zone));
         let stored = read.as_ref().and_then(|it| it.as_ref().ok());
         let rules = rfc9111::explain(dry_run.request(), entry, stored);
         match (node.error, read) {

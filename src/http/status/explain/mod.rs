@@ -10,6 +10,7 @@ use serde::Serialize;
 use self::entry::{EntryReport, LookupEnd, SliceSurvey};
 use super::{StatusPage, refuse, send_json};
 use crate::http::balancer::report::{self as balancer, PeerOrder};
+use crate::http::disks::peek;
 use crate::http::disks::report::{self as disks, PoolOrder};
 use crate::http::purge::report::{self as purge, Explanation as ZonePurges};
 use crate::http::slice::report as slice;
@@ -62,6 +63,10 @@ pub fn answer(request: &Request, subject: &[u8], offset: u64) -> Result<Status> 
         }),
         Err(cause) => Err(cause.to_string()),
     };
+    let again = subject.to_vec();
+    if let Some(code) = peek::answer_after_read(request, move |it| answer(it, &again, offset))? {
+        return Ok(code);
+    }
     match explanation {
         Ok(explanation) => send_json(request, 200, &explanation),
         Err(cause) => refuse(request, 400, cause),
@@ -155,12 +160,9 @@ impl Explanation {
                 is_earlier = false;
             } else if is_earlier {
                 let copy = if holds { " It has a copy." } else { "" };
-                let why = disk.reason;
+                let why =
+                    if disk.state == "up" && !holds { "lacks the entry" } else { disk.reason };
                 self.reasons.push(format!("Disk \"{name}\" comes first, but {why}.{copy}"));
-            } else if holds && self.verdict == Some(Verdict::Miss) {
-                self.reasons.push(format!(
-                    "Disk \"{name}\" has a copy, but comes later in the key's order."
-                ));
             }
         }
     }

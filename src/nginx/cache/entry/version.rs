@@ -18,11 +18,9 @@ use rustix::time::{ClockId, clock_gettime};
 use super::Entry;
 use crate::nginx::bits;
 use crate::nginx::cache::Zone;
+use crate::nginx::cache::zone::COPIED;
 
 type Node = ngx_http_file_cache_node_t;
-
-/// Bit 63 belongs to cached errors.
-const COPIED: u64 = 1 << 62;
 
 /// A zone below this size can be turned over in about a second.
 const SMALL_ZONE: u64 = 4 << 30;

@@ -60,7 +60,7 @@ fn start(lookup: &Lookup, request: &Request) -> Result<Status> {
             bits::upstream::cacheable(upstream) != 0
         };
         if is_cacheable {
-            CacheWrite::of(lookup, request).ok_or(Failed)?.begin();
+            CacheWrite::of(lookup, request).ok_or(Failed)?.begin()?;
             lookup.location.hooks.iter().for_each(|hooks| hooks.on_store(request));
         }
     }
@@ -100,8 +100,10 @@ unsafe fn receive(
     if code != Status::NGX_ERROR && current.is_storing.get() {
         // SAFETY: the new buffers are in memory.
         let added = unsafe {
-            let links = successors((*end).as_ref(), |link| link.next.as_ref());
-            links.map(|it| (*it.buf).last.offset_from_unsigned((*it.buf).pos) as u64).sum()
+            let buffers = successors((*end).as_ref(), |link| link.next.as_ref()).map(|it| &*it.buf);
+            buffers
+                .filter(|it| it.pos < it.last)
+                .map(|it| std::slice::from_raw_parts(it.pos, it.last.offset_from_unsigned(it.pos)))
         };
         CacheWrite::of(lookup, request).ok_or(Failed)?.receive(added);
         lookup.location.hooks.iter().for_each(|hooks| hooks.on_store(request));

@@ -188,8 +188,8 @@ impl Lookup {
         if let (Some(CacheStatus::Revalidated), Some(entry)) =
             (request.cache_status(), request.cache_entry())
         {
-            self.fetch_seqs.get().inspect(|seqs| entry.redate_after_304(seqs.stored));
-            entry.rewrite_marks(self.current.marks.get().over(entry.marks()));
+            let seq = self.fetch_seqs.get().map(|seqs| seqs.stored);
+            entry.rewrite_after_304(seq, self.current.marks.get().over(entry.marks()));
         }
         let stored = CacheWrite::of(self, request).map_or(0, |write| write.finish(code));
         self.location.hooks.iter().for_each(|hooks| hooks.on_finalize(request, code, stored));

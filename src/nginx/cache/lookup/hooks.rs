@@ -3,6 +3,7 @@
 use super::copy::Offer;
 use super::response::Response;
 use crate::nginx::cache::{Entry, Zone};
+use crate::nginx::event::thread::JobQueue;
 use crate::nginx::{Request, Result, Status};
 
 /// What becomes of an attempt. A text is the reason, for the debug log.
@@ -112,6 +113,10 @@ pub enum Fault {
     Unwritable,
     /// There is no room for this many bytes.
     DiskFull { wanted: u64 },
+    /// A system call has not returned within the probe's timeout.
+    Stuck,
+    /// All of the disk's threads have been busy for that long, or the disk has gone out meanwhile.
+    Crowded,
 }
 
 /// A pool of disks, to which a lookup reports their faults. Watching for faults in storing costs a
@@ -122,6 +127,12 @@ pub trait DiskFailover {
 
     /// Whether the disk of an entry that was opened a while ago is still fit to be read.
     fn is_readable(&self, request: &Request) -> bool;
+
+    /// The threads of the entry's disk, under `aio threads`.
+    fn jobs(&self, request: &Request) -> Option<&'static JobQueue>;
+
+    /// Whether what the request stores is to have a checksum.
+    fn wants_checksum(&self, request: &Request) -> bool;
 
     /// After a fault in storing, the zone to store in instead.
     fn next_zone(&self, request: &Request) -> Option<Zone>;

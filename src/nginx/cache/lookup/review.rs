@@ -2,6 +2,7 @@
 //! that fail.
 
 mod key;
+mod truncation;
 
 use nginx_sys::*;
 
@@ -10,6 +11,7 @@ use super::purge::StoredHeader;
 use super::response::Response;
 use super::state::Lookup;
 use crate::nginx::cache::{CacheStatus, Entry};
+use crate::nginx::event::thread::JobQueue;
 use crate::nginx::{Request, Text};
 use crate::os;
 use crate::policy::lookup::{self, Found, PurgeSeq};
@@ -24,6 +26,13 @@ impl Lookup {
             verdict => verdict,
         };
         if verdict.is_proceed() {
+            if self.current.has_asked_origin.get()
+                && request.cache_status() == Some(CacheStatus::Revalidated)
+                && request.disk_jobs().is_some()
+            {
+                request.cache_entry().inspect(|entry| entry.hide_from_rewriting());
+            }
+            truncation::watch(request);
             return self.open(request);
         }
         self.stop(request, verdict, true);
@@ -128,6 +137,13 @@ impl Lookup {
         self.purge_met.set(state);
         purges.on_purged(request, state);
         verdict
+    }
+}
+
+impl Request {
+    /// The threads of the entry's disk, in a pool's location that has `aio threads`.
+    pub fn disk_jobs(&self) -> Option<&'static JobQueue> {
+        Lookup::of(self)?.location.disks?.jobs(self)
     }
 }
 

@@ -16,6 +16,7 @@ use super::config::{Location, Lookups};
 use super::hooks::{CacheHooks, Fault, Verdict};
 use super::purge::FetchSeqs;
 use super::response::{BodyRules, Response};
+use super::store::Unsealed;
 use crate::nginx::cache::Entry;
 use crate::nginx::event::shutdown::ShutdownGuard;
 use crate::nginx::event::timer::Timer;
@@ -90,6 +91,11 @@ pub(super) struct Attempt {
     pub received: Cell<u64>,
     /// How far into the cache file there is room; `None` where nothing is reserved.
     pub reserved: Cell<Option<u64>>,
+    /// Set for a file whose header is to be completed once its body is.
+    pub unsealed: Cell<Option<Box<Unsealed>>>,
+    /// Set where threads create and rename the file.
+    #[cfg(ngx_feature = "threads")]
+    pub spool: Cell<Option<std::ptr::NonNull<super::store::Spool>>>,
 }
 
 impl Attempt {

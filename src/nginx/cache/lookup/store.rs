@@ -4,22 +4,34 @@
 //! it reserved, before the bytes that need it: a disk that refuses can then be swapped for the next
 //! one, or the response passed on uncached, and the client loses nothing.
 
-use std::io::Error;
-use std::mem::offset_of;
+mod temp_file;
+#[cfg(ngx_feature = "threads")]
+mod threaded;
+
+use std::io::{Error, ErrorKind};
 use std::os::fd::BorrowedFd;
 use std::ptr::null_mut;
 
 use nginx_sys::*;
 
+#[cfg(ngx_feature = "threads")]
+pub(super) use self::threaded::Spool;
 use super::hooks::Fault;
 use super::state::Lookup;
-use crate::nginx::cache::{Entry, Zone, marks};
-use crate::nginx::{Request, Status, bits};
+use crate::nginx::cache::marks::{self, FixedHeader};
+use crate::nginx::cache::{Entry, Flag, Zone};
+use crate::nginx::{Failed, Request, Status, bits};
 use crate::os::{self, is_shortage};
-use crate::policy::lookup::length_mark;
+use crate::policy::lookup::{Marks, length_mark};
 
 /// The most reserved at once: on some file systems reserving takes as long as writing.
 const RESERVATION: u64 = 1 << 20;
+
+/// A file's header and the hash of what follows it, until the body has ended.
+pub(super) struct Unsealed {
+    header: FixedHeader,
+    hasher: Option<blake3::Hasher>,
+}
 
 /// The parts of nginx that write one response to the cache.
 #[derive(Clone, Copy)]
@@ -46,22 +58,18 @@ impl<'r> CacheWrite<'r> {
             return 0;
         }
         // SAFETY: a response being stored has a temporary file, open until the request ends.
-        let (temp, announced) =
-            unsafe { (&*(*self.pipe).temp_file, (*self.upstream).headers_in.content_length_n) };
-        if *code == Status::NGX_ERROR
-            && (temp.offset as u64) < self.header_length() + current.received.get()
-        {
+        let temp = unsafe { &*(*self.pipe).temp_file };
+        if *code == Status::NGX_ERROR && (temp.offset as u64) < self.file_length() {
             self.lookup.report(self.request, self.entry, Fault::Unwritable);
         }
         // SAFETY: the entry is alive.
         if !code.is_ok() || unsafe { bits::cache::updated(self.entry.raw()) } == 0 {
             return 0;
         }
-        if announced == -1 && temp.file.fd != -1 {
-            let at = offset_of!(ngx_http_file_cache_header_t, valid_msec) as u64;
-            // SAFETY: the descriptor is open.
-            let file = unsafe { BorrowedFd::borrow_raw(temp.file.fd) };
-            _ = rustix::io::pwrite(file, &length_mark(temp.offset as u64).to_ne_bytes(), at);
+        self.seal_in_place();
+        if self.wants_checksum() && self.is_complete() {
+            let key = self.entry.hashed_key();
+            self.entry.zone().inspect(|zone| zone.set_flag(key, Flag::Verified, true));
         }
         current.received.get()
     }
@@ -70,47 +78,147 @@ impl<'r> CacheWrite<'r> {
         self.entry.fields().body_start as u64
     }
 
-    /// nginx has built the file's header at the start of the upstream's buffer, and written nothing.
-    pub fn begin(self) {
-        let current = &self.lookup.current;
-        // SAFETY: the buffer begins with the file's header, and is aligned for it.
-        let header =
-            unsafe { &mut *(*self.upstream).buffer.start.cast::<ngx_http_file_cache_header_t>() };
-        if let Some(seqs) = self.lookup.fetch_seqs.get() {
-            header.date = seqs.stored.to_date();
-        }
-        let (start, length) =
-            (std::ptr::from_mut(header).cast(), size_of::<ngx_http_file_cache_header_t>());
-        // SAFETY: these are the header's own bytes, which nginx zeroed before it filled them.
-        marks::write(unsafe { std::slice::from_raw_parts_mut(start, length) }, current.marks.get());
+    /// How long the file is once all that has come is written.
+    fn file_length(self) -> u64 {
+        self.header_length() + self.lookup.current.received.get()
+    }
+
+    /// How long the whole file will be, if the origin has said. The answer to HEAD announces a body
+    /// and has none.
+    fn announced_length(self) -> Option<u64> {
         // SAFETY: plain fields of the upstream and its pipe.
+        match unsafe { ((*self.pipe).length, (*self.upstream).headers_in.content_length_n) } {
+            (0, _) => Some(self.file_length()),
+            (_, announced) => Some(self.header_length() + u64::try_from(announced).ok()?),
+        }
+    }
+
+    /// Whether threads create, rename and remove the file.
+    fn is_spooled(self) -> bool {
+        #[cfg(ngx_feature = "threads")]
+        return self.spool().is_some();
+        #[cfg(not(ngx_feature = "threads"))]
+        false
+    }
+
+    fn is_storing(self) -> bool {
+        self.lookup.current.is_storing.get()
+    }
+
+    fn wants_checksum(self) -> bool {
+        self.lookup.location.disks.is_some_and(|disks| disks.wants_checksum(self.request))
+    }
+
+    /// Whether the whole body has come, by the rules of `ngx_http_upstream_process_request`.
+    fn is_complete(self) -> bool {
+        // SAFETY: plain fields of the pipe.
         unsafe {
+            let is_closed = bits::pipe::upstream_eof(self.pipe) != 0 && (*self.pipe).length == -1;
+            let (received, announced) =
+                (self.lookup.current.received.get(), (*self.upstream).headers_in.content_length_n);
+            ((*self.pipe).length == 0 && received as off_t == announced)
+                || bits::pipe::upstream_done(self.pipe) != 0
+                || (is_closed && self.announced_length().is_none_or(|it| it == self.file_length()))
+        }
+    }
+
+    /// nginx has built the file's head at the start of the upstream's buffer, and written nothing.
+    pub fn begin(self) -> Result<(), Failed> {
+        let current = &self.lookup.current;
+        // SAFETY: the buffer begins with the file's head, which nothing else refers to now.
+        let head = unsafe {
+            let start = (*self.upstream).buffer.start;
+            std::slice::from_raw_parts_mut(start, self.header_length() as usize)
+        };
+        let mut header = FixedHeader::of(head).ok_or(Failed)?;
+        if let Some(seqs) = self.lookup.fetch_seqs.get() {
+            header.change(|header| header.date = seqs.stored.to_date());
+        }
+        // No file matches this checksum, so one that a power cut leaves with it is not served.
+        let checksum = self.wants_checksum().then_some([0; 32]);
+        marks::write(&mut header.0, Marks { checksum, ..current.marks.get() });
+        let (fixed, rest) = head.split_at_mut(FixedHeader::LENGTH);
+        fixed.copy_from_slice(&header.0);
+        // SAFETY: plain fields of the upstream and its pipe.
+        let is_announced = unsafe {
             if (*self.pipe).length == 0 && self.request.is_head() {
                 current.body_rules.length.set(None);
             } else if let Some(length) = current.body_rules.length.get() {
                 // nginx checks this of a body that ends when the connection does.
                 (*self.upstream).headers_in.content_length_n = length as off_t;
             }
-        }
+            (*self.upstream).headers_in.content_length_n != -1
+        };
+        let hasher = checksum.map(|_| blake3::Hasher::new().update(rest).clone());
+        let is_unsealed = hasher.is_some() || !is_announced;
+        current.unsealed.set(is_unsealed.then(|| Box::new(Unsealed { header, hasher })));
         current.received.set(0);
         current.reserved.set(None);
         current.is_storing.set(true);
+        #[cfg(ngx_feature = "threads")]
+        if self.begin_in_threads()? {
+            return Ok(());
+        }
         if self.lookup.location.disks.is_some() && !self.find_disk() {
             self.give_up();
+        // SAFETY: a plain field of the pipe.
+        } else if unsafe { (*self.pipe).length } == 0 {
+            self.seal_in_place();
+        }
+        Ok(())
+    }
+
+    /// The header with the checksum and the length mark of the whole file, if it lacks either.
+    fn seal(self) -> Option<FixedHeader> {
+        let Unsealed { mut header, hasher } = *self.lookup.current.unsealed.take()?;
+        if let Some(hasher) = hasher {
+            let marks =
+                Marks { checksum: Some(hasher.finalize().into()), ..marks::read(&header.0) };
+            marks::write(&mut header.0, marks);
+        }
+        // SAFETY: a plain field of the upstream.
+        if unsafe { (*self.upstream).headers_in.content_length_n } == -1 {
+            header.change(|header| header.valid_msec = length_mark(self.file_length()));
+        }
+        Some(header)
+    }
+
+    /// Seals the header where it is: in the file, or still in the buffer.
+    fn seal_in_place(self) {
+        let Some(header) = self.seal() else { return };
+        // SAFETY: the buffer begins with the header until that is written, and the file is then open.
+        unsafe {
+            match (*(*self.pipe).temp_file).file.fd {
+                _ if (*(*self.pipe).temp_file).offset == 0 => {
+                    (*self.upstream).buffer.start.copy_from(header.0.as_ptr(), header.0.len());
+                }
+                -1 => {}
+                fd => _ = rustix::io::pwrite(BorrowedFd::borrow_raw(fd), &header.0, 0),
+            }
         }
     }
 
     /// Creates the file on this disk, or on the next that takes it.
     fn find_disk(self) -> bool {
-        let mut outcome = self.create();
-        while let Err(fault) = outcome {
-            let Some(fault) = fault else { return false };
-            self.lookup.report(self.request, self.entry, fault);
-            let next = self.lookup.location.disks.and_then(|disks| disks.next_zone(self.request));
-            let Some(zone) = next else { return false };
-            outcome = self.move_to(zone).map_err(Some).and_then(|()| self.create());
+        while let Err(fault) = self.create() {
+            if !self.move_on(fault) {
+                return false;
+            }
         }
         true
+    }
+
+    /// Reports a fault, if the disk is to blame, and returns whether the entry is now on another.
+    fn move_on(self, mut fault: Option<Fault>) -> bool {
+        while let Some(found) = fault {
+            self.lookup.report(self.request, self.entry, found);
+            let next = self.lookup.location.disks.and_then(|disks| disks.next_zone(self.request));
+            match next.map(|zone| self.move_to(zone)) {
+                Some(Ok(())) => return true,
+                outcome => fault = outcome.and_then(Result::err),
+            }
+        }
+        false
     }
 
     /// The error is `None` when the disk is not to blame.
@@ -121,9 +229,7 @@ impl<'r> CacheWrite<'r> {
             let (path, pool) = ((*temp).path, (*temp).pool);
             if ngx_create_temp_file(&raw mut (*temp).file, path, pool, 1, 0, 0) != Status::NGX_OK.0
             {
-                let error = Error::last_os_error();
-                let fault = no_room(&error, 1).unwrap_or(Fault::Unwritable);
-                return Err((!is_shortage(&error)).then_some(fault));
+                return Err(creation_fault(&Error::last_os_error()));
             }
         }
         self.lookup.current.reserved.set(Some(0));
@@ -134,21 +240,13 @@ impl<'r> CacheWrite<'r> {
     fn reserve(self, needed: u64) -> Result<(), Fault> {
         let reserved = &self.lookup.current.reserved;
         let Some(from) = reserved.get().filter(|&from| from < needed) else { return Ok(()) };
-        // SAFETY: plain fields of the upstream and of its temporary file.
-        let (announced, fd) = unsafe {
-            ((*self.upstream).headers_in.content_length_n, (*(*self.pipe).temp_file).file.fd)
-        };
-        // The answer to HEAD announces a body and has none.
-        // SAFETY: a plain field of the pipe.
-        let body = if unsafe { (*self.pipe).length } == 0 { 0 } else { announced.max(0) };
-        let whole = self.header_length() + body as u64;
-        let to = whole.min(needed + RESERVATION).max(needed);
+        // SAFETY: a plain field of the temporary file.
+        let fd = unsafe { (*(*self.pipe).temp_file).file.fd };
+        let to = self.announced_length().unwrap_or(0).min(needed + RESERVATION).max(needed);
         match os::reserve_blocks(fd, from, to - from) {
             Ok(()) => reserved.set(Some(to)),
-            Err(error) if error.raw_os_error() == Some(libc::EIO) => return Err(Fault::Unwritable),
-            Err(error) => match no_room(&error, to - from) {
+            Err(error) => match reservation_fault(&error, to - from) {
                 Some(fault) => return Err(fault),
-                // This file system cannot reserve.
                 None => reserved.set(None),
             },
         }
@@ -178,10 +276,18 @@ impl<'r> CacheWrite<'r> {
         Ok(())
     }
 
-    pub fn receive(self, added: u64) {
+    /// More of the body has come, or its end has.
+    pub fn receive<'a>(self, pieces: impl Iterator<Item = &'a [u8]>) {
         let current = &self.lookup.current;
-        let received = current.received.get() + added;
+        let (mut received, mut unsealed) = (current.received.get(), current.unsealed.take());
+        for piece in pieces {
+            received += piece.len() as u64;
+            if let Some(hasher) = unsealed.as_mut().and_then(|it| it.hasher.as_mut()) {
+                hasher.update(piece);
+            }
+        }
         current.received.set(received);
+        current.unsealed.set(unsealed);
         // SAFETY: plain fields of the pipe.
         let ended =
             unsafe { (*self.pipe).length == 0 || bits::pipe::upstream_done(self.pipe) != 0 };
@@ -195,10 +301,23 @@ impl<'r> CacheWrite<'r> {
                 "the origin's body is not as long as its Content-Range, so it is not stored"
             ));
             self.give_up();
-        } else if let Err(fault) = self.reserve(self.header_length() + received) {
+        } else if let Err(fault) = self.prepare_write() {
             self.lookup.report(self.request, self.entry, fault);
             self.give_up();
         }
+    }
+
+    /// Makes sure of room for what has come, and seals the file if that is all of it.
+    fn prepare_write(self) -> Result<(), Fault> {
+        #[cfg(ngx_feature = "threads")]
+        if let Some(spool) = self.spool() {
+            return self.check_room(spool).map(|()| self.commit_if_written(spool));
+        }
+        self.reserve(self.file_length())?;
+        if self.is_complete() {
+            self.seal_in_place();
+        }
+        Ok(())
     }
 
     /// Passes the rest of the body through memory. What has been written is still sent from the
@@ -219,12 +338,26 @@ impl<'r> CacheWrite<'r> {
         // SAFETY: an open temporary file has a name that ends with a NUL.
         unsafe {
             let file = &(*(*self.pipe).temp_file).file;
-            if file.fd != -1 {
+            if file.fd != -1 && !self.is_spooled() {
                 libc::unlink(file.name.data.cast());
             }
             ngx_http_file_cache_free(self.entry.raw(), null_mut());
         }
     }
+}
+
+/// `None` when the worker is short of descriptors or memory, which is no fault of the disk's.
+fn creation_fault(error: &Error) -> Option<Fault> {
+    match error.kind() {
+        ErrorKind::ResourceBusy => Some(Fault::Crowded),
+        _ => (!is_shortage(error)).then(|| no_room(error, 1).unwrap_or(Fault::Unwritable)),
+    }
+}
+
+/// `None` for a file system that cannot reserve.
+fn reservation_fault(error: &Error, wanted: u64) -> Option<Fault> {
+    let has_failed = error.raw_os_error() == Some(libc::EIO);
+    no_room(error, wanted).or(has_failed.then_some(Fault::Unwritable))
 }
 
 fn no_room(error: &Error, wanted: u64) -> Option<Fault> {

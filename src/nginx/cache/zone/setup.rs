@@ -4,19 +4,34 @@ use std::ffi::CStr;
 
 use nginx_sys::*;
 
-use super::Zone;
+use super::{CACHING_MODULES, Zone};
 use crate::nginx::core::conf::Arg;
 use crate::nginx::{Conf, ConfError, ConfResult, Failed, bytes, string};
 
 impl Conf {
-    /// Reads `proxy_cache_path` with these arguments.
+    /// Reads `proxy_cache_path` with these arguments, and lets the other protocols' variables name
+    /// the zone too.
     pub fn declare_zone(&mut self, arguments: &[Vec<u8>]) -> ConfResult {
-        let module = self.module_named(c"ngx_http_proxy_module")?;
-        // SAFETY: an HTTP module has a place among the main settings, which this directive takes.
+        let proxy = self.module_named(CACHING_MODULES[0])?;
+        // SAFETY: an HTTP module has a place among the main settings.
+        let settings =
+            |module: &ngx_module_t| unsafe { *self.blocks().main_conf.add(module.ctx_index) };
+        // SAFETY: these are the directive's own settings.
+        unsafe { self.read_directive(proxy, "proxy_cache_path", arguments, settings(proxy)) }?;
+        // SAFETY: a `*_cache_path` directive's offset is that of its module's array of zones.
         unsafe {
-            let settings = *self.blocks().main_conf.add(module.ctx_index);
-            self.read_directive(module, "proxy_cache_path", arguments, settings)
+            let zones = |module: &ngx_module_t| {
+                let command = find_command(module, |name| name.ends_with(b"_cache_path"))?;
+                Ok::<_, Failed>(settings(module).byte_add((*command).offset).cast::<ngx_array_t>())
+            };
+            let declared = (*zones(proxy)?).as_slice::<*mut ngx_http_file_cache_t>();
+            let zone = *declared.last().ok_or(Failed)?;
+            for module in CACHING_MODULES[1..].iter().filter_map(|it| self.module_named(it).ok()) {
+                let place = ngx_array_push(zones(module)?).cast::<*mut ngx_http_file_cache_t>();
+                *place.as_mut().ok_or(Failed)? = zone;
+            }
         }
+        Ok(())
     }
 
     pub(in crate::nginx) fn module_named(&self, name: &CStr) -> ConfResult<&'static ngx_module_t> {
@@ -42,12 +57,9 @@ impl Conf {
         for argument in arguments {
             words.push(string(self.pool().copy(argument)?));
         }
-        // SAFETY: a module's commands end with one that has no name. The directive sees a copy of
-        // the parser, whose words are in the configuration's pool.
+        let command = find_command(module, |found| found == name.as_bytes())?;
+        // SAFETY: the directive sees a copy of the parser, whose words are in the configuration's pool.
         unsafe {
-            let commands = (0..).map(|index| module.commands.add(index));
-            let mut commands = commands.take_while(|&command| (*command).name.len != 0);
-            let command = commands.find(|&it| Arg(bytes((*it).name)).is(name)).ok_or(Failed)?;
             let (elts, nelts) = (words.as_mut_ptr().cast(), words.len());
             let mut args = ngx_array_t { elts, nelts, ..std::mem::zeroed() };
             let mut parser = ngx_conf_t { args: &mut args, ..*self.raw() };
@@ -76,5 +88,17 @@ impl Conf {
             place.map(|place| *place = path).ok_or_else(|| "out of memory".to_owned())
         };
         self.shared(&format!("folder:{}", Arg(zone.name())), 0, put_back).map(drop)
+    }
+}
+
+fn find_command(
+    module: &ngx_module_t,
+    is_wanted: impl Fn(&[u8]) -> bool,
+) -> Result<*mut ngx_command_t, Failed> {
+    // SAFETY: a module's static array of commands ends with one that has no name.
+    unsafe {
+        let commands = (0..).map(|index| module.commands.add(index));
+        let mut commands = commands.take_while(|&command| (*command).name.len != 0);
+        commands.find(|&command| is_wanted(bytes((*command).name))).ok_or(Failed)
     }
 }

@@ -233,7 +233,7 @@ impl Request {
     }
 
     /// `ngx_http_set_log_request`: has the connection's log lines name this request.
-    fn name_in_log(&self) {
+    pub(in crate::nginx) fn name_in_log(&self) {
         // SAFETY: the log of an HTTP connection has this context.
         let context = unsafe { (*self.log().raw()).data.cast::<ngx_http_log_ctx_t>().as_mut() };
         if let Some(context) = context {

@@ -20,7 +20,7 @@ impl Entry<'_> {
         };
         let had_file = zone.with_node(self.fields().key, forget);
         // The cache loader may not have come to the file yet.
-        let is_removed = (had_file == Some(true) || zone.is_cold())
+        let is_removed = (had_file == Some(true) || (had_file.is_none() && zone.is_cold()))
             && std::fs::remove_file(self.path_in(zone)).is_ok();
         had_file.is_some() || is_removed
     }

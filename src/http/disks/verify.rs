@@ -1,0 +1,180 @@
+//! `verify on`: checks a file against its checksum before its first use, and again in the background.
+//!
+//! The zone's index notes which files have passed, so a later hit only reads one bit. The index
+//! starts empty with nginx and survives a reload.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use super::open::{Awaited, Jobs, await_job};
+use super::select::Choice;
+use super::{Count, Disk, VerifySettings, wait_for_turn};
+use crate::nginx::cache::lookup::{Opening, Verdict};
+use crate::nginx::cache::marks::{self, FixedHeader};
+use crate::nginx::cache::{Entry, HashedKey, Indexed};
+use crate::nginx::core::process;
+use crate::nginx::event::thread::{Job, Progress};
+use crate::nginx::event::timer;
+use crate::nginx::{Log, Request, Result, debug};
+use crate::os::{self, page_cache};
+use crate::policy::disks::pace::MIN_FILE_BYTES;
+
+/// A request gives up on an entry that is replaced this often while it is being checked.
+const MAX_CHECKS: u8 = 3;
+/// The first background pass leaves a starting server alone for this long, at most.
+const FIRST_PASS_DELAY: Duration = Duration::from_secs(5);
+/// How many nodes a background pass looks at with the zone locked.
+const NODES_AT_ONCE: usize = 16;
+
+/// One request's part in verifying.
+#[derive(Default)]
+pub(super) struct VerifyState {
+    /// The file that the next attempt is to wait for.
+    wanted: Cell<Option<(&'static Disk, HashedKey)>>,
+    checks: Cell<u8>,
+}
+
+/// The checks that a worker has under way on a disk, which requests for one file share.
+#[derive(Default)]
+pub(super) struct Checks(RefCell<HashMap<HashedKey, Weak<Job<()>>>>);
+
+impl VerifyState {
+    #[inline]
+    pub fn is_wanted(&self) -> bool {
+        self.wanted.get().is_some()
+    }
+}
+
+/// Whether the file that the entry has read, if it has read one, may be sent.
+#[inline]
+pub(super) fn is_trusted(entry: Entry) -> bool {
+    entry.is_verified() || !entry.has_node() || entry.marks().checksum.is_none()
+}
+
+/// For an entry that is not trusted: has the next attempt wait for its check.
+#[cold]
+pub(super) fn request_check(entry: Entry, choice: &Choice, disk: &'static Disk) -> Verdict {
+    let state = &choice.verify;
+    if state.checks.replace(state.checks.get().saturating_add(1)) >= MAX_CHECKS {
+        return Verdict::Refetch("the entry could not be verified");
+    }
+    state.wanted.set(Some((disk, entry.hashed_key())));
+    Verdict::Retry("the entry has yet to be verified")
+}
+
+/// `None` once the check is over. The index then has the file as verified, or no longer has it.
+#[cold]
+pub(super) fn await_check<'r>(
+    request: &Request,
+    choice: &Choice,
+    disk: &'static Disk,
+) -> Result<Option<Opening<'r>>> {
+    let (wanted, waiting) = (choice.verify.wanted.take(), &Jobs::of(request)?.verify);
+    let (job, key) = (waiting.take(), wanted.filter(|it| std::ptr::eq(it.0, disk)).map(|it| it.1));
+    let job = match job {
+        Some(job) => job,
+        None => {
+            let Some(job) = key.and_then(|key| join_check(disk, key)) else { return Ok(None) };
+            debug!(request.log(), "verifying the cache file in a thread");
+            job.wake(request.lookup_waker()?);
+            job
+        }
+    };
+    if job.is_done() {
+        return Ok(None);
+    }
+    let Awaited::Interrupted(opening) = await_job(request, choice, disk, &job)? else {
+        return Ok(None);
+    };
+    if matches!(opening, Opening::Wait) {
+        choice.verify.wanted.set(wanted);
+        waiting.replace(Some(job));
+    }
+    Ok(Some(opening))
+}
+
+fn join_check(disk: &'static Disk, key: HashedKey) -> Option<Rc<Job<()>>> {
+    if let Some(job) = disk.checks.0.borrow().get(&key).and_then(Weak::upgrade) {
+        return Some(job);
+    }
+    let (file, path) = (disk.zone().file_of(key)?, disk.zone().path_of(key));
+    let work = move |progress: &Progress| check(&path, |_| progress.advance());
+    let job = Rc::new(disk.queues().requests.start(work, move |outcome| {
+        disk.checks.0.borrow_mut().retain(|&other, job| other != key && job.strong_count() > 0);
+        conclude(disk, key, file, outcome);
+        Ok(())
+    }));
+    disk.checks.0.borrow_mut().insert(key, Rc::downgrade(&job));
+    Some(job)
+}
+
+/// Returns the inode of a file that matches its checksum or has none. It blocks.
+fn check(path: &Path, before_read: impl FnMut(u64) -> io::Result<()>) -> io::Result<u64> {
+    let file = page_cache::open(path)?;
+    if let Some(checksum) = marks::read(&FixedHeader::read(&file)?.0).checksum
+        && marks::checksum_of(&file, before_read)? != checksum
+    {
+        return Err(io::Error::other("it does not match its checksum"));
+    }
+    Ok(file.metadata()?.ino())
+}
+
+fn conclude(disk: &Disk, key: HashedKey, file: Indexed, outcome: io::Result<u64>) {
+    let zone = disk.zone();
+    let error = match outcome {
+        Ok(inode) => return zone.note_verified(key, file, inode),
+        Err(error) => error,
+    };
+    let says_nothing = os::is_shortage(&error)
+        || matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::ResourceBusy)
+        || !disk.health().condition().serves_hits();
+    if says_nothing || !zone.forget(key, file) || error.kind() == ErrorKind::NotFound {
+        return;
+    }
+    zone.unlink_later(key, file.inode(), &disk.queues().requests);
+    disk.count(Count::Damaged, 1);
+    disk.count(Count::Errors, 1);
+    let path = zone.path_of(key);
+    Log::main().error(format_args!("cache file {path:?} is damaged, removing it: {error}"));
+}
+
+/// Starts the disk's background passes. For one worker.
+pub(super) fn start_passes(disk: &'static Disk, settings: VerifySettings) {
+    let delay = FIRST_PASS_DELAY.min(settings.interval);
+    timer::after(delay, move || continue_pass(disk, settings, disk.upkeep().verify_cursor()));
+}
+
+fn continue_pass(disk: &'static Disk, settings: VerifySettings, after: Option<HashedKey>) {
+    if !disk.health().condition().serves_hits() {
+        return timer::after(Duration::from_secs(1), move || continue_pass(disk, settings, after));
+    }
+    disk.upkeep().set_verify_cursor(after);
+    let (files, next) = disk.zone().files_after(after, NODES_AT_ONCE);
+    check_each(disk, settings, files, next);
+}
+
+fn check_each(
+    disk: &'static Disk,
+    settings: VerifySettings,
+    mut files: Vec<(HashedKey, Indexed)>,
+    next: Option<HashedKey>,
+) {
+    let Some((key, file)) = files.pop().filter(|_| !process::is_exiting()) else {
+        let pause = if next.is_some() { Duration::from_millis(1) } else { settings.interval };
+        return timer::after(pause, move || continue_pass(disk, settings, next));
+    };
+    let (path, pace) = (disk.zone().path_of(key), disk.upkeep().verify_pace(settings.rate));
+    let work = move || {
+        wait_for_turn(pace, MIN_FILE_BYTES)?;
+        check(&path, |bytes| wait_for_turn(pace, bytes))
+    };
+    disk.queues().verifier.run(work, move |outcome| {
+        conclude(disk, key, file, outcome);
+        check_each(disk, settings, files, next);
+    });
+}

@@ -1,0 +1,282 @@
+//! A zone's index of files, by hashed key. None of this waits for a disk.
+//!
+//! Only the event loop changes the index: a worker that exits does not wait for its threads, and
+//! one that it left inside the tree would leave that broken for all.
+
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use nginx_sys::ngx_http_file_cache_node_t as Node;
+use nginx_sys::*;
+
+use super::Zone;
+use crate::nginx::bits;
+use crate::nginx::event::thread::JobQueue;
+
+/// The MD5 hash of a cache key, which names its file.
+pub type HashedKey = [u8; 16];
+
+/// The memory cache flips this bit of a node's `uniq`. Bit 63 belongs to cached errors.
+pub(in crate::nginx::cache) const COPIED: u64 = 1 << 62;
+
+/// What the module notes in a node's `valid_msec`, which nginx uses only for a cached error.
+#[derive(Clone, Copy)]
+pub enum Flag {
+    /// The file has matched its checksum, or has been written, since nginx started.
+    Verified = 1,
+    /// A thread is rewriting the file's header.
+    Rewriting = 2,
+}
+
+/// The file that the index has for a key: its inode, or 0 if it was found by its name alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Indexed(u64);
+
+/// What the index records of a file.
+#[derive(Clone, Copy)]
+pub struct FileFacts {
+    pub inode: u64,
+    /// The room that it takes on the disk.
+    pub bytes: u64,
+}
+
+impl FileFacts {
+    /// As `ngx_file_fs_size`, this disregards room that a file system has set aside on a guess.
+    #[inline]
+    pub fn of(metadata: &Metadata) -> Self {
+        let (length, taken) = (metadata.len(), metadata.blocks() * 512);
+        let is_plausible = taken > length && taken < length + 8 * metadata.blksize();
+        Self { inode: metadata.ino(), bytes: if is_plausible { taken } else { length } }
+    }
+}
+
+impl Indexed {
+    #[inline]
+    pub(in crate::nginx::cache) fn of(node: &Node) -> Option<Self> {
+        // SAFETY: the node is alive.
+        let has_file = unsafe {
+            bits::node::exists(node) != 0
+                && bits::node::error(node) | bits::node::deleting(node) == 0
+        };
+        has_file.then_some(Self(node.uniq & !COPIED))
+    }
+
+    pub fn inode(self) -> Option<u64> {
+        (self.0 != 0).then_some(self.0)
+    }
+}
+
+impl Flag {
+    #[inline]
+    pub(in crate::nginx::cache) fn is_set(self, node: &Node) -> bool {
+        // SAFETY: the node is alive.
+        Indexed::of(node).is_some() && unsafe { bits::node::valid_msec(node) } & self as u32 != 0
+    }
+
+    fn set(self, node: &mut Node, is_set: bool) {
+        // SAFETY: the node is alive, and its zone is locked.
+        unsafe {
+            let others = bits::node::valid_msec(node) & !(self as u32);
+            bits::node::set_valid_msec(node, others | (self as u32 * u32::from(is_set)));
+        }
+    }
+}
+
+impl Zone {
+    /// Where the file of a key is, or would be.
+    pub fn path_of(self, key: HashedKey) -> PathBuf {
+        let name = format!("{:032x}", u128::from_be_bytes(key));
+        let (mut path, mut rest) = (self.path().to_owned(), name.as_str());
+        // SAFETY: the path lives with the configuration.
+        for length in unsafe { (*self.fields().path).level }.into_iter().filter(|&it| it != 0) {
+            let (before, folder) = rest.split_at(rest.len() - length);
+            path.push(folder);
+            rest = before;
+        }
+        path.join(&name)
+    }
+
+    #[inline]
+    pub fn file_of(self, key: HashedKey) -> Option<Indexed> {
+        self.with_node(key, |node| Indexed::of(node)).flatten()
+    }
+
+    /// Whether the key has a node, with a file or without.
+    pub fn knows(self, key: HashedKey) -> bool {
+        self.with_node(key, |_| ()).is_some()
+    }
+
+    /// Forgets the key's file if it is still this one, and returns whether it was.
+    pub fn forget(self, key: HashedKey, file: Indexed) -> bool {
+        let forget = |node: &mut Node| {
+            let is_same = Indexed::of(node) == Some(file);
+            if is_same {
+                self.clear(node);
+            }
+            is_same
+        };
+        self.with_node(key, forget).unwrap_or(false)
+    }
+
+    /// Forgets the key's file if it is still this one, and has a thread remove it.
+    pub fn remove(self, key: HashedKey, file: Indexed, jobs: &JobQueue) {
+        if self.forget(key, file) {
+            self.unlink_later(key, file.inode(), jobs);
+        }
+    }
+
+    /// A new file may have taken the old one's place by the time that a thread gets to it. That is
+    /// told by its inode, or where the old one's is not known, by its age.
+    pub fn unlink_later(self, key: HashedKey, inode: Option<u64>, jobs: &JobQueue) {
+        // A file's time comes from a clock that lags by a tick.
+        let (path, forgotten) = (self.path_of(key), SystemTime::now() - Duration::from_millis(20));
+        let unlink = move || {
+            let found = path.symlink_metadata()?;
+            let is_old = inode.map_or(found.modified()? < forgotten, |it| it == found.ino());
+            if is_old || !found.is_file() { std::fs::remove_file(&path) } else { Ok(()) }
+        };
+        jobs.run(unlink, drop);
+    }
+
+    /// Takes the file from a node, which the cache manager frees in its turn. The zone is locked.
+    pub(in crate::nginx::cache) fn clear(self, node: &mut Node) {
+        // SAFETY: the node and the zone are alive.
+        unsafe {
+            bits::node::set_exists(node, 0);
+            bits::node::set_valid_msec(node, 0);
+            (*self.fields().sh).size -= node.fs_size;
+        }
+        (node.fs_size, node.uniq, node.body_start) = (0, 0, 0);
+    }
+
+    /// Notes that the key's file, if the index still has this one, has matched its checksum.
+    pub fn note_verified(self, key: HashedKey, file: Indexed, inode: u64) {
+        self.with_node(key, |node| {
+            if Indexed::of(node) == Some(file) {
+                Flag::Verified.set(node, true);
+                if file.0 != inode {
+                    node.uniq = inode;
+                }
+            }
+        });
+    }
+
+    pub fn set_flag(self, key: HashedKey, flag: Flag, is_set: bool) {
+        self.with_node(key, |node| Indexed::of(node).map(|_| flag.set(node, is_set)));
+    }
+
+    /// Records a file that has just replaced whatever the key had, as `ngx_http_file_cache_update`
+    /// does. Returns false if the index is full.
+    pub fn record_stored(self, key: HashedKey, facts: FileFacts, body_start: usize) -> bool {
+        self.record(key, facts, |node| {
+            if let Some(node) = node {
+                node.body_start = body_start;
+                // SAFETY: the node is alive, and its zone is locked.
+                unsafe {
+                    bits::node::set_updating(node, 0);
+                    bits::node::set_valid_msec(node, Flag::Verified as u32);
+                }
+            }
+            true
+        })
+    }
+
+    /// Records a file that has been copied here, unless the key has a file or an error by now.
+    pub fn record_copied(self, key: HashedKey, facts: FileFacts) -> bool {
+        // SAFETY: the node is alive.
+        let is_empty =
+            |it: &mut Node| unsafe { bits::node::exists(it) | bits::node::error(it) == 0 };
+        self.record(key, facts, |node| node.is_none_or(is_empty))
+    }
+
+    /// Records a file that was seen on the disk a moment ago, as nginx's cache loader does.
+    pub fn record_found(self, key: HashedKey, facts: FileFacts) -> bool {
+        self.record(key, facts, |node| node.is_none())
+    }
+
+    fn record(
+        self,
+        key: HashedKey,
+        facts: FileFacts,
+        accepts: impl FnOnce(Option<&mut Node>) -> bool,
+    ) -> bool {
+        // SAFETY: the zone is locked, and a node is in both its tree and its queue.
+        self.locked(|| unsafe {
+            let found = self.find_node(key);
+            if !accepts(found.as_mut()) {
+                return false;
+            }
+            let node = if found.is_null() { self.add_node(key) } else { found };
+            let Some(node) = node.as_mut() else { return false };
+            let blocks = self.blocks(facts.bytes);
+            (*self.fields().sh).size += blocks - node.fs_size;
+            (node.fs_size, node.uniq) = (blocks, facts.inode);
+            bits::node::set_exists(node, 1);
+            bits::node::set_error(node, 0);
+            true
+        })
+    }
+
+    #[inline]
+    pub(in crate::nginx::cache) fn blocks(self, bytes: u64) -> off_t {
+        bytes.div_ceil(self.fields().bsize as u64) as off_t
+    }
+
+    /// Null if the index is full.
+    ///
+    /// # Safety
+    /// The zone must be locked, and have no node of this key.
+    unsafe fn add_node(self, key: HashedKey) -> *mut Node {
+        let zone = self.fields();
+        // SAFETY: these are the steps of `ngx_http_file_cache_add`.
+        unsafe {
+            let node = ngx_slab_calloc_locked(zone.shpool, size_of::<Node>()).cast::<Node>();
+            if !node.is_null() {
+                ((*node).node.key, (*node).key) = super::split_key(key);
+                (*node).expire = ngx_time() + zone.inactive;
+                bits::node::set_uses(node, 1);
+                ngx_rbtree_insert(&raw mut (*zone.sh).rbtree, &raw mut (*node).node);
+                ngx_queue_insert_after(&raw mut (*zone.sh).queue, &raw mut (*node).queue);
+                (*zone.sh).count += 1;
+            }
+            node
+        }
+    }
+
+    /// Looks at the next `limit` nodes after a key, in the index's order. Returns those that have a
+    /// file, and the key to go on from unless the index has ended.
+    pub fn files_after(
+        self,
+        after: Option<HashedKey>,
+        limit: usize,
+    ) -> (Vec<(HashedKey, Indexed)>, Option<HashedKey>) {
+        let (after, mut files, mut last) = (after.map(super::split_key), Vec::new(), None);
+        // SAFETY: the tree holds cache nodes, and does not change while the zone is locked.
+        self.locked(|| unsafe {
+            let tree = &raw mut (*self.fields().sh).rbtree;
+            let (mut at, mut next) = ((*tree).root, std::ptr::null_mut());
+            while at != (*tree).sentinel {
+                let is_later = Some(((*at).key, (*at.cast::<Node>()).key)) > after;
+                (at, next) = if is_later { ((*at).left, at) } else { ((*at).right, next) };
+            }
+            for _ in 0..limit {
+                let Some(node) = next.cast::<Node>().as_ref() else { break };
+                let mut key = [0; 16];
+                key[..8].copy_from_slice(&node.node.key.to_ne_bytes());
+                key[8..].copy_from_slice(&node.key);
+                files.extend(Indexed::of(node).map(|file| (key, file)));
+                next = ngx_rbtree_next(tree, next);
+                last = (!next.is_null()).then_some(key);
+            }
+        });
+        (files, last)
+    }
+
+    /// While a zone is cold, nginx looks on the disk for a key that the index lacks.
+    pub fn set_cold(self, is_cold: bool) {
+        // SAFETY: the zone is mapped, and nginx too writes this word without the lock.
+        unsafe { (&raw mut (*self.fields().sh).cold).write_volatile(is_cold.into()) };
+    }
+}

@@ -1,0 +1,97 @@
+//! Steers the reads, writes and `sendfile` calls that nginx itself makes under `aio threads`: to a
+//! thread pool for each disk, or to none where the file is in memory.
+
+use nginx_sys::*;
+
+use crate::nginx::http::filter::{Chain, NextBody};
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::{Conf, ConfResult, Request, Status, bits};
+
+impl Conf {
+    /// Whether the location being merged has `aio threads`.
+    pub fn has_aio_threads(&self) -> bool {
+        // SAFETY: a plain field of the location being merged.
+        unsafe { (*self.core_location()).aio == NGX_HTTP_AIO_THREADS as ngx_flag_t }
+    }
+
+    /// Turns `aio_write` on in the location being merged.
+    pub fn write_in_threads(&mut self) {
+        // SAFETY: a plain field of the location being merged.
+        unsafe { (*self.core_location()).aio_write = 1 };
+    }
+}
+
+#[cfg(ngx_feature = "threads")]
+impl Conf {
+    /// Whether the location being merged has `aio threads=$variable`.
+    pub fn chooses_thread_pool(&self) -> bool {
+        // SAFETY: a plain field of the location being merged.
+        unsafe { !(*self.core_location()).thread_pool_value.is_null() }
+    }
+
+    /// Gives the location being merged `aio threads=NAME`.
+    pub fn set_thread_pool(&mut self, name: ComplexValue) {
+        // SAFETY: plain fields of the location being merged. The value lives with the configuration.
+        let location = unsafe { &mut *self.core_location() };
+        (location.thread_pool, location.thread_pool_value) = (std::ptr::null_mut(), name.raw());
+    }
+
+    /// Reads `thread_pool NAME threads=N`, unless there is a pool of that name.
+    pub fn declare_thread_pool(&mut self, name: &[u8], threads: usize) -> ConfResult {
+        let module = self.module_named(c"ngx_thread_pool_module")?;
+        let arguments = [name.to_vec(), format!("threads={threads}").into()];
+        // SAFETY: nginx only reads the name, and this directive finds its settings in the cycle.
+        unsafe {
+            if !ngx_thread_pool_get(self.parser().cycle, &mut crate::nginx::string(name)).is_null()
+            {
+                return Ok(());
+            }
+            self.read_directive(module, "thread_pool", &arguments, std::ptr::null_mut())
+        }
+    }
+}
+
+/// Without threads nginx refuses `aio threads`, so these are never called.
+#[cfg(not(ngx_feature = "threads"))]
+impl Conf {
+    pub fn chooses_thread_pool(&self) -> bool {
+        true
+    }
+
+    pub fn set_thread_pool(&mut self, _name: ComplexValue) {}
+
+    pub fn declare_thread_pool(&mut self, _name: &[u8], _threads: usize) -> ConfResult {
+        Ok(())
+    }
+}
+
+impl Request {
+    /// For a body filter. If the chain is the whole body and all in the request's cache file, nginx
+    /// reads and sends it on the event loop.
+    ///
+    /// The copy filter reads `aio` once for a response, when it is first called.
+    #[inline]
+    pub fn send_without_threads(&self, chain: Chain, next: NextBody) -> Status {
+        // SAFETY: a body filter may read its chain, and a buffer that is in a file has one.
+        let is_whole_file = unsafe {
+            chain.0.as_ref().zip(self.cache_entry()).is_some_and(|(link, entry)| {
+                let is_last = bits::buffer::last_buf(link.buf) != 0 || !self.is_main();
+                is_last
+                    && bits::buffer::in_file(link.buf) != 0
+                    && (*(*link.buf).file).fd == entry.fields().file.fd
+            })
+        };
+        if !is_whole_file {
+            return next.call(self, chain);
+        }
+        // SAFETY: only this thread reads the location's settings, which are put back.
+        unsafe {
+            let location = *self.fields().loc_conf.add(ngx_http_core_module.ctx_index);
+            let aio = &raw mut (*location.cast::<ngx_http_core_loc_conf_t>()).aio;
+            let configured = aio.replace(NGX_HTTP_AIO_OFF as ngx_flag_t);
+            let code = next.call(self, chain);
+            aio.write(configured);
+            code
+        }
+    }
+}

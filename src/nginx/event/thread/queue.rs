@@ -1,0 +1,236 @@
+//! A queue of blocking jobs with threads of its own, so that one disk cannot use up another's.
+//!
+//! A task in nginx's thread pool borrows its request's memory, so the request must wait for it to
+//! the end. A job here owns all that it touches, and whoever waits for it can give up.
+
+use std::any::Any;
+use std::cell::{Cell, RefCell};
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use crate::nginx::core::clock;
+use crate::nginx::core::panic::guard;
+use crate::nginx::event::shutdown::ShutdownGuard;
+use crate::nginx::event::timer::Timer;
+
+/// A queue refuses jobs beyond this many, with `ResourceBusy`.
+const MAX_WAITING: usize = 16_384;
+
+type Outcome = io::Result<Box<dyn Any + Send>>;
+type Work = Box<dyn FnOnce() -> Outcome + Send>;
+
+/// The outcomes that the event loop has yet to collect, by the number of their job.
+static FINISHED: Mutex<Vec<(u64, Outcome)>> = Mutex::new(Vec::new());
+
+thread_local! {
+    static LAST_NUMBER: Cell<u64> = const { Cell::new(0) };
+    /// Never dropped, like the timer below: a process may exit with jobs under way.
+    static COMPLETIONS: &'static RefCell<HashMap<u64, Box<dyn FnOnce(Outcome)>>> =
+        Box::leak(Box::default());
+    static COLLECTOR: &'static Timer = Box::leak(Box::new(Timer::new(run_completions)));
+}
+
+pub struct JobQueue(Arc<Queue>);
+
+struct Queue {
+    name: &'static str,
+    max_threads: usize,
+    /// How long a job may wait for a thread, or go without progress, before it is late.
+    patience: Duration,
+    state: Mutex<State>,
+    has_work: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: VecDeque<(u64, Work)>,
+    threads: usize,
+    idle: usize,
+}
+
+/// What a job and those who wait for it know of each other.
+#[derive(Default)]
+pub struct Progress {
+    /// On the monotonic clock, in milliseconds; 0 until a thread has taken the job.
+    advanced_at: AtomicU64,
+    is_abandoned: AtomicBool,
+}
+
+/// A job that requests wait for. Dropping it tells the job that nobody does any longer.
+pub struct Job<T> {
+    slot: Rc<Slot<T>>,
+    progress: Arc<Progress>,
+    submitted: Instant,
+    patience: Duration,
+}
+
+struct Slot<T> {
+    outcome: RefCell<Option<io::Result<T>>>,
+    wakers: RefCell<Vec<Rc<Timer>>>,
+}
+
+pub enum JobState<T> {
+    Done(io::Result<T>),
+    Pending,
+    /// Every thread has been busy with other jobs for too long.
+    Crowded,
+    /// A system call of the job's own has taken too long.
+    Stuck,
+}
+
+impl JobQueue {
+    /// Threads are started as they are needed.
+    pub fn new(name: &'static str, max_threads: usize, patience: Duration) -> Self {
+        let (state, has_work) = Default::default();
+        Self(Arc::new(Queue { name, max_threads, patience, state, has_work }))
+    }
+
+    /// Runs `work` in a thread, and then `done` on the event loop, never within this call.
+    pub fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+        done: impl FnOnce(io::Result<T>) + 'static,
+    ) {
+        let number = LAST_NUMBER.replace(LAST_NUMBER.get() + 1);
+        let shutdown = ShutdownGuard::new();
+        let complete = move |outcome: Outcome| {
+            done(outcome.map(|value| *value.downcast().expect("the job's own type")));
+            drop(shutdown);
+        };
+        COMPLETIONS.with(|all| all.borrow_mut().insert(number, Box::new(complete)));
+        let work: Work = Box::new(move || Ok(Box::new(work()?)));
+        if let Some(outcome) = self.submit(number, work) {
+            lock(&FINISHED).push((number, outcome));
+            COLLECTOR.with(|timer| timer.post());
+        }
+    }
+
+    /// As `run`, for a job that is waited for. `then` runs even if nobody waits any longer.
+    pub fn start<T: Send + 'static, U: 'static>(
+        &self,
+        work: impl FnOnce(&Progress) -> io::Result<T> + Send + 'static,
+        then: impl FnOnce(io::Result<T>) -> io::Result<U> + 'static,
+    ) -> Job<U> {
+        let slot = Rc::new(Slot { outcome: RefCell::new(None), wakers: RefCell::default() });
+        let progress = Arc::new(Progress::default());
+        let (theirs, waiter) = (Arc::clone(&progress), Rc::downgrade(&slot));
+        let work = move || theirs.advance().and_then(|()| work(&theirs));
+        self.run(work, move |outcome| {
+            let outcome = then(outcome);
+            if let Some(slot) = waiter.upgrade() {
+                slot.outcome.replace(Some(outcome));
+                slot.wakers.take().iter().for_each(|waker| waker.post());
+            }
+        });
+        Job { slot, progress, submitted: Instant::now(), patience: self.0.patience }
+    }
+
+    /// Returns the outcome if the job ends here.
+    fn submit(&self, number: u64, work: Work) -> Option<Outcome> {
+        let mut state = lock(&self.0.state);
+        if state.waiting.len() >= MAX_WAITING {
+            return Some(Err(io::ErrorKind::ResourceBusy.into()));
+        }
+        if state.waiting.len() >= state.idle && state.threads < self.0.max_threads {
+            let queue = Arc::clone(&self.0);
+            state.threads += usize::from(super::spawn(queue.name, move || queue.serve()).is_ok());
+        }
+        // A worker that may not start a thread blocks, as it would without the module.
+        if state.threads == 0 {
+            drop(state);
+            return Some(perform(work));
+        }
+        state.waiting.push_back((number, work));
+        drop(state);
+        self.0.has_work.notify_one();
+        None
+    }
+}
+
+impl Queue {
+    fn serve(&self) {
+        let mut state = lock(&self.state);
+        loop {
+            let Some((number, work)) = state.waiting.pop_front() else {
+                state.idle += 1;
+                state = self.has_work.wait(state).unwrap_or_else(PoisonError::into_inner);
+                state.idle -= 1;
+                continue;
+            };
+            drop(state);
+            let outcome = perform(work);
+            lock(&FINISHED).push((number, outcome));
+            super::wake_event_loop();
+            state = lock(&self.state);
+        }
+    }
+}
+
+impl Progress {
+    /// For a job, between its system calls. It fails once nobody waits for the job.
+    pub fn advance(&self) -> io::Result<()> {
+        self.advanced_at.store(clock::precise_monotonic_millis().max(1), Relaxed);
+        if self.is_abandoned.load(Relaxed) {
+            Err(io::ErrorKind::Interrupted.into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl<T> Job<T> {
+    /// Has the timer posted when the job is done.
+    pub fn wake(&self, waker: Rc<Timer>) {
+        self.slot.wakers.borrow_mut().push(waker);
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.slot.outcome.borrow().is_some()
+    }
+
+    /// The outcome is handed out once.
+    pub fn poll(&self) -> JobState<T> {
+        if let Some(outcome) = self.slot.outcome.take() {
+            return JobState::Done(outcome);
+        }
+        let silence = |since| clock::precise_monotonic_millis().saturating_sub(since);
+        match self.progress.advanced_at.load(Relaxed) {
+            0 if self.submitted.elapsed() > self.patience => JobState::Crowded,
+            0 => JobState::Pending,
+            at if silence(at) > self.patience.as_millis() as u64 => JobState::Stuck,
+            _ => JobState::Pending,
+        }
+    }
+
+    /// How soon to poll again.
+    pub fn poll_interval(&self) -> Duration {
+        (self.patience / 8).clamp(Duration::from_millis(2), Duration::from_millis(100))
+    }
+}
+
+impl<T> Drop for Job<T> {
+    fn drop(&mut self) {
+        self.progress.is_abandoned.store(true, Relaxed);
+    }
+}
+
+fn perform(work: Work) -> Outcome {
+    guard(None, || Some(work())).unwrap_or_else(|| Err(io::Error::other("the job panicked")))
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub(super) fn run_completions() {
+    let finished = std::mem::take(&mut *lock(&FINISHED));
+    for (number, outcome) in finished {
+        if let Some(complete) = COMPLETIONS.with(|all| all.borrow_mut().remove(&number)) {
+            guard((), || complete(outcome));
+        }
+    }
+}
