@@ -155,8 +155,37 @@ unsafe extern "C" {
 pub struct ComplexValue(*mut ngx_http_complex_value_t);
 
 impl ComplexValue {
+    /// # Safety
+    /// The value must have been compiled, and live with the configuration.
+    #[inline]
+    pub(in crate::nginx) unsafe fn from_raw(value: *mut ngx_http_complex_value_t) -> Self {
+        Self(value)
+    }
+
+    /// The index of the variable that is the whole of this value, if one is.
+    #[inline]
+    fn lone_variable(self) -> Option<usize> {
+        // SAFETY: a script ends with a null word, and this code is followed by its variable's index.
+        unsafe {
+            let script = (*self.0).lengths.cast::<usize>();
+            let reads_variable =
+                *script.as_ref()? == ngx_http_script_copy_var_len_code as *const () as usize;
+            (reads_variable && *script.add(2) == 0).then(|| *script.add(1))
+        }
+    }
+
     #[inline]
     pub fn evaluate(self, request: &Request) -> Result<&[u8]> {
+        // nginx would run two scripts and copy the value, for some 300 instructions.
+        if let Some(index) = self.lone_variable() {
+            // SAFETY: the index is nginx's own, and a variable's text lives as long as the request.
+            return Ok(unsafe {
+                let found = ngx_http_get_flushed_variable(request.raw(), index).as_ref();
+                found.filter(|&it| bits::value::not_found(it) == 0).map_or(&[], |it| {
+                    bytes(ngx_str_t { len: bits::value::len(it) as usize, data: it.data })
+                })
+            });
+        }
         let mut value = ngx_str_t::empty();
         // SAFETY: the compiled text lives with the configuration, and its value with the request.
         unsafe {

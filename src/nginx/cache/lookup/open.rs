@@ -9,7 +9,8 @@ use nginx_sys::*;
 
 use super::state::Lookup;
 use crate::nginx::cache::{Entry, Zone};
-use crate::nginx::{Failed, Request, Result, Status, StatusExt, bits, bytes, string};
+use crate::nginx::http::variable::ComplexValue;
+use crate::nginx::{Failed, Request, Result, Status, StatusExt, bits, string};
 
 /// The room that nginx demands for a response's header, after the key.
 const MIN_HEADER_ROOM: usize = 256;
@@ -80,10 +81,9 @@ impl Request {
             if let Some(zone) = settings.cache_zone.as_ref() {
                 return Ok(Some(Zone(zone.data.cast())));
             }
-            let mut name = ngx_str_t::empty();
-            Status(ngx_http_complex_value(self.raw(), settings.cache_value, &mut name)).ok()?;
+            let name = ComplexValue::from_raw(settings.cache_value).evaluate(self)?;
             let zones = (*upstream.caches).as_slice::<*mut ngx_http_file_cache_t>();
-            Ok(zones.iter().map(|&zone| Zone(zone)).find(|zone| zone.name() == bytes(name)))
+            Ok(zones.iter().map(|&zone| Zone(zone)).find(|zone| zone.name() == name))
         }
     }
 }

@@ -98,7 +98,7 @@ fn a_reserved_purge_spares_later_fetches_and_the_next_purge_does_not() {
     for node in [&node, &Node::small(&file)] {
         assert!(node.is_purged("/a", before) && !node.is_purged("/a", after));
     }
-    let latest = (0..9).map(|_| node.ledger().reserve_seq()).last().unwrap();
+    let latest = (0..9).map(|_| node.ledger().reserve_seq()).max().unwrap();
     node.purge(url("/a"), START).unwrap();
     assert!(node.is_purged("/a", latest));
 }
