@@ -13,7 +13,7 @@ use Rules;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(40);
+my $t = new_test()->plan(41);
 start_origin($t);
 
 $t->write_file_expand('nginx.conf', <<'EOF')->run;
@@ -96,7 +96,7 @@ ok eventually { outcome($paths[-1]) eq 'HIT body 2' }, 'which is updated in the 
 is outcome('/eager/stock'), 'EXPIRED body 2', 'must-revalidate holds for an entry from before the switch';
 
 answer_when('conditional', '/updated', 304, $fresh, $tag, 'X-Old: 2', 'X-New: 2', 'Content-Encoding: gzip');
-for my $expected (qw(REVALIDATED)) {
+for my $expected (qw(REVALIDATED HIT)) {
 	my $is_updated = eventually {
 		my $reply = fetch('/updated');
 		my @seen = map { $_ // '-' } @{ $reply->{headers} }{qw(x-cache cache-control x-old x-new x-kept content-encoding)};

@@ -16,7 +16,7 @@ use Rules;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(16);
+my $t = new_test()->plan(18);
 my $fresh = 'Cache-Control: max-age=600';
 my $origin = start_origin($t, sub {
 	my ($request) = @_;
@@ -110,6 +110,8 @@ for my $path (map { "/$_/renewed" } qw(memory pool)) {
 	fetch(answer($path, 200, 'Cache-Control: max-age=0', 'ETag: "a"', 'X-Version: 1'));
 	answer_when('conditional', $path, 304, $fresh, 'X-Version: 2, and longer');
 	is statuses($path, 4), 'REVALIDATED HIT HIT HIT', "$path is renewed by a 304";
+	ok eventually { my $reply = fetch($path); "$reply->{headers}{'x-version'} $reply->{body}" eq '2, and longer body 1' },
+		'and gets its lines';
 }
 fetch('/pool/renewed', method => 'DELETE');
 ok eventually { !grep { /KEY: \/pool/ } map { $t->read_file(s{.*/(?=./)}{}r) } glob $t->testdir . '/[ab]/*' },

@@ -7,6 +7,7 @@
 
 use super::hooks::Rules;
 use super::state::Count;
+use crate::http::disks;
 use crate::http::purge::invalidation::{self as ledger, Invalidated};
 use crate::nginx::cache::dry_run::{Destination, DryRun, DryRunUrl};
 use crate::nginx::cache::lookup::Response;
@@ -61,8 +62,16 @@ impl Rules {
         let mut run = DryRun::quiet(request, request.server_block(), url).ok()??;
         (run.follow(&self.shared.handlers) == Destination::Upstream).then_some(())?;
         let entry = run.look_up().ok()??;
-        let was_in_pool = crate::http::disks::remove_from_pool(run.request(), entry);
-        Some(entry.remove_from(entry.zone()?) || was_in_pool)
+        let (zone, key, jobs) = (entry.zone()?, entry.hashed_key(), self.shared.jobs(request));
+        let is_known = zone.knows(key);
+        let was_in_pool = disks::remove_from_pool(run.request(), entry);
+        match zone.file_of(key) {
+            Some(file) => zone.remove(key, file, jobs),
+            // The cache loader may not have come to the file yet.
+            None if !is_known && zone.is_cold() => zone.unlink_later(key, None, jobs),
+            None => {}
+        }
+        Some(is_known || was_in_pool)
     }
 
     /// Whether an unsafe request has invalidated the stored response that has these lines.

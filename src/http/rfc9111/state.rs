@@ -1,12 +1,14 @@
 //! What all workers share, and what a request remembers. A plain hit remembers nothing.
 
 use std::cell::{Cell, RefCell};
+use std::time::Duration;
 
 use super::Rfc9111;
 use super::vary::Selectors;
 use crate::nginx::cache::dry_run::DryRunHandlers;
 use crate::nginx::cache::lookup::rules::{StaleOverride, StaleUse};
 use crate::nginx::core::shared::{Counters, Shared};
+use crate::nginx::event::thread::JobQueue;
 use crate::nginx::{Conf, ConfResult, Request, Result};
 use crate::policy::rfc9111::invalidation::Invalidations;
 use crate::policy::rfc9111::refusals::{Refusal, Refusals};
@@ -24,6 +26,7 @@ pub struct SharedState {
     refusals: &'static Shared,
     counters: Counters,
     pub handlers: DryRunHandlers,
+    jobs: JobQueue,
 }
 
 impl SharedState {
@@ -33,6 +36,7 @@ impl SharedState {
             refusals: conf.shared("refusals", Refusals::WORDS, |_, _| Ok(()))?,
             counters: conf.counters("rfc9111", Count::StaleForbidden as usize + 1)?,
             handlers: DryRunHandlers::learn(conf)?,
+            jobs: JobQueue::new("rfc9111", 2, Duration::from_secs(10)),
         };
         conf.keep(state)
     }
@@ -40,6 +44,11 @@ impl SharedState {
     #[inline]
     pub fn invalidations(&self) -> Invalidations<'static> {
         Invalidations(self.invalidations.words().try_into().expect("declared with this size"))
+    }
+
+    /// The threads that copy and remove the files of a request's entry.
+    pub fn jobs(&'static self, request: &Request) -> &'static JobQueue {
+        request.disk_jobs().unwrap_or(&self.jobs)
     }
 
     pub fn refusals(&self) -> Refusals<'static> {

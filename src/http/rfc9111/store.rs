@@ -10,6 +10,7 @@ use crate::nginx::cache::{CacheStatus, Entry};
 use crate::nginx::core::clock;
 use crate::nginx::{Request, Result, debug};
 use crate::policy::lookup::Times;
+use crate::policy::rfc9111::directives::Directives;
 use crate::policy::rfc9111::header::Header;
 use crate::policy::rfc9111::refusals::Refusal;
 use crate::policy::rfc9111::storing::{Exchange, Source, Storage};
@@ -43,7 +44,7 @@ impl Rules {
         match self.decide(request, entry, ctx, status, &header) {
             Ok(storage) => {
                 ctx.is_admitted.set(true);
-                self.apply(request, response, entry, ctx, &storage)
+                self.apply(request, response, entry, ctx, &storage).map(drop)
             }
             Err(refusal) => {
                 self.refuse(request, entry, ctx, refusal);
@@ -77,12 +78,20 @@ impl Rules {
         let mut updated = update.apply(&stored);
         updated.0.retain(|line| !line.0.eq_ignore_ascii_case(b"Set-Cookie"));
         match self.decide(request, entry, ctx, response.status(), &updated) {
-            Ok(storage) => self.apply(request, response, entry, ctx, &storage)?,
+            Ok(storage) => {
+                let times = self.apply(request, response, entry, ctx, &storage)?;
+                // An entry that is revalidated at every use gets the lines of its own 304 each time.
+                let is_of_use = storage.fresh_until >= clock::unix_seconds()
+                    || Directives::of(&updated) != Directives::of(&stored);
+                if is_of_use && update.changes(&stored) && update.0.first("Set-Cookie").is_none() {
+                    self.store_update(request, entry, &update, times);
+                }
+            }
             Err(refusal) => {
                 self.refuse(request, entry, ctx, refusal);
                 entry.set_fresh_until(entry.fresh_until().max(1));
                 if matches!(refusal, Refusal::NoStore | Refusal::Private) {
-                    entry.remove_after_use();
+                    entry.discard();
                 }
             }
         }
@@ -97,6 +106,14 @@ impl Rules {
         }
         send::prepare_ranges(request, response);
         Ok(Verdict::Proceed)
+    }
+
+    fn store_update(&self, request: &Request, entry: Entry, update: &Update, times: Times) {
+        let (times, jobs) = (Times { is_revalidated: false, ..times }, self.shared.jobs(request));
+        let header = update.rewrite(entry.stored_header());
+        if !header.is_some_and(|header| entry.replace_header(&header, times, jobs)) {
+            debug!(request.log(), "stored header kept, though the 304 has changed it");
+        }
     }
 
     /// The exchange is over, and nginx has had its own say about a response that the rules admitted.
@@ -141,7 +158,7 @@ impl Rules {
         entry: Entry,
         ctx: &Ctx,
         storage: &Storage,
-    ) -> Result {
+    ) -> Result<Times> {
         let Storage { lifetime, age, .. } = *storage;
         debug!(request.log(), "response lifetime: {lifetime}, age {age} s");
         if lifetime.source == Source::Heuristic {
@@ -153,7 +170,7 @@ impl Rules {
             is_revalidated: response.is_cached(),
         };
         request.mark_entry(|marks| marks.times = Some(times));
-        response.set_lifetime(entry, storage)
+        response.set_lifetime(entry, storage).map(|()| times)
     }
 
     fn refuse(&self, request: &Request, entry: Entry, ctx: &Ctx, refusal: Refusal) {

@@ -3,10 +3,10 @@
 //! - This file reads the location's settings and sets an entry's lifetime.
 //! - `stale` changes when nginx sends an expired entry.
 //! - `client` is the client's side: its request header, its conditions and its ranges.
-//! - `removal` removes an entry that no request has open.
+//! - `replace` gives a revalidated entry a new response header.
 
 mod client;
-mod removal;
+mod replace;
 mod stale;
 
 use nginx_sys::*;
@@ -146,11 +146,6 @@ impl<'r> Entry<'r> {
     pub fn stored_at(self) -> Option<u64> {
         let date = self.fields().date as u64;
         (self.seq().0 != date).then_some(date)
-    }
-
-    /// Removes the file that has been read. The request can still send it.
-    pub fn remove_after_use(self) {
-        self.discard();
     }
 
     /// nginx 1.22 takes only the last `Vary` line from a cached header, and would write that back
