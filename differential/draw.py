@@ -140,7 +140,7 @@ def tame_request(request: Request, names: frozenset[str], route: str, may_be_sta
     if request.fault and request.fault.how == "close" and not request.fault.slice and "slice" in names:
         # nginx tries each kept-alive connection in turn, and prefetching leaves more of them.
         request = replace(request, fault=replace(request.fault, how="503"))
-    if request.method == "POST" and "rfc9111" in names and "cache_post" not in names:
+    if request.method == "POST" and "rfc9111" in names and ("cache_post" not in names or route != "v"):
         # It would invalidate the file.
         request = replace(request, method="GET")
     if request.body_length and route in ("included", "lua_capture"):

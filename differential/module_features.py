@@ -31,8 +31,8 @@ def pool(options: str = "") -> str:
     return f"cache_disks pool {{ {members} probe interval=50ms off; {options} }}"
 
 
-def disks(name: str, chance: float, level: str, key: str) -> ModuleFeature:
-    ours = Feature(name, chance, "disks", http=pool(), defines=(("ZONE", "$cache_zone"),))
+def disks(name: str, chance: float, level: str, key: str, options: str = "") -> ModuleFeature:
+    ours = Feature(name, chance, "disks", http=pool(options), defines=(("ZONE", "$cache_zone"),))
     return ModuleFeature(placed(ours, level, f"cache_disk_select pool {key};"), Feature(name))
 
 
@@ -106,6 +106,7 @@ MODULE_FEATURES = (
     disks("disks", 0.3, "location", "$uri"),
     disks("disks_striped", 0.2, "server", "$uri$slice_range"),
     short_form(),
+    disks("disks_verified", 0.15, "location", "", "verify on;"),
     revision("revision", 0.35, "location"),
     revision("revision_in_server", 0.35, "server"),
     ModuleFeature(Feature("collapse", 0.35, server="cache_collapse on;"), Feature("collapse")),

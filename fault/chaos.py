@@ -12,9 +12,9 @@ import time
 from collections import Counter
 
 from origin import MISHAPS, Origin
-from servers import DISKS, Nginx, Redis, send, wait_until
+from servers import DISKS, LAYOUTS, Nginx, Redis, send, wait_until
 
-DISK_FAULTS = ("readonly", "full", "fills", "unreadable", "bad-read", "bad-write", "hung")
+DISK_FAULTS = ("readonly", "full", "fills", "unreadable", "bad-read", "bad-write", "hung", "slow", "frozen")
 # Truncating a file zeroes the pages that sendfile has lent to a socket, out of nginx's sight.
 USES_SENDFILE = re.compile(rb"\nKEY: [^/]*/(sendfile|open-files|stale)/")
 
@@ -82,6 +82,7 @@ class Chaos:
         harm = self.random.choice(("worker killed", "worker killed", "reloads", "upgrades"))
         self.tally[f"nginx {harm}"] += 1
         if harm == "reloads":
+            self.nginx.lay_out(self.random.choice(LAYOUTS))
             self.nginx.reload()
         elif harm == "upgrades":
             self.nginx.upgrade()

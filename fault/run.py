@@ -22,6 +22,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import rig
+import trials
 from chaos import Chaos
 from client import Client
 from files import all_files
@@ -122,6 +123,10 @@ class Run:
         has_grown = after[0] > before[0] + SLACK_MIB and "ASAN_OPTIONS" not in os.environ
         if has_grown or after[1] > before[1] + SLACK_DESCRIPTORS:
             self.defects.append("a worker grew")
+        self.check_recovery()
+        for fault in ("slow", "frozen"):
+            self.defects += trials.bad_disk(self.nginx, self.clients, self.files["/threads/etag/1700000"], fault)
+        self.defects += trials.power_cut(self.nginx)
         self.check_recovery()
         self.nginx.quit(self.nginx.master)
 

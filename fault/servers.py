@@ -15,6 +15,8 @@ import rig
 from client import SERIES_LENGTH, SERIES_START, record
 
 DISKS = ("d0", "d1", "d2", "d3")
+# The parameters of the last two disks. A change of layout makes entries move.
+LAYOUTS = (("", "weight=2"), ("weight=3", ""), ("drain", "weight=2"))
 
 
 def wait_until(what: str, is_done: Callable[[], object], seconds: float = 90) -> None:
@@ -72,13 +74,21 @@ class Nginx:
         text = Path(__file__).with_name("nginx.conf").read_text()
         for name, value in {**ports, "MODULE": rig.MODULE}.items():
             text = text.replace(f"@{name}@", str(value))
-        (home / "nginx.conf").write_text(text)
+        self.template = text
+        self.lay_out(LAYOUTS[0])
 
         shim = home / "faults.so"
         source = rig.ROOT / "t/lib/faults.c"
         subprocess.run(["cc", "-shared", "-fPIC", "-O1", "-o", shim, source, "-ldl"], check=True)
-        command = [rig.NGINX, "-p", f"{home}/", "-c", "nginx.conf", "-e", "error.log"]
-        subprocess.run(command, env={**os.environ, "LD_PRELOAD": str(shim)}, check=True)
+        self.environment = {**os.environ, "LD_PRELOAD": str(shim)}
+        self.start()
+
+    def lay_out(self, layout: tuple[str, str]) -> None:
+        (self.home / "nginx.conf").write_text(self.template.replace("@D2@", layout[0]).replace("@D3@", layout[1]))
+
+    def start(self) -> None:
+        command = [rig.NGINX, "-p", f"{self.home}/", "-c", "nginx.conf", "-e", "error.log"]
+        subprocess.run(command, env=self.environment, check=True)
         self.adopt_master()
 
     @property
