@@ -100,6 +100,9 @@ def main() -> None:
         "module loaded, unused": plain(module=True),
         "4 disks, cache_revision, $user_class": directed(4),
         "the same with 40 disks": directed(40),
+        "4 disks etc., from cache_memory": replace(
+            directed(4), http=f"{directed(4).http} cache_memory_zone hot:16m; cache_memory hot;"
+        ),
         "split_clients and a bot map": mapped(),
         "Lua disk choice with flag files": scripted(),
     }
@@ -119,6 +122,7 @@ def main() -> None:
 
         counts = {name: count(setup) for name, setup in setups.items()}
         counts["4 disks etc., after purges of other URLs"] = count(directed(4), purged=("/a", "/css/*"))
+        counts["the same with 10 disks"] = count(directed(10), purged=("/a", "/css/*"))
         counts["4 disks etc., no two User-Agents alike"] = count(directed(4), agents=9000)
         rig.show("A 1 KiB hit, by callgrind", "instr.", counts)
 

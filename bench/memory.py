@@ -66,10 +66,10 @@ def cpu_seconds(server: peers.Peer) -> float:
     return sum(rig.cpu_seconds(pid) for pid in peers.family(server.pid))
 
 
-def h2load(server: peers.Peer, base: str, *options: str) -> float:
+def h2load(server: peers.Peer, scheme: str, *options: str) -> float:
     """Requests for each second of the server's processor time. A failure fails the benchmark."""
     before = cpu_seconds(server)
-    command = [*rig.ON_LOAD_CORE, "h2load", "-B", f"{base}://127.0.0.1:{server.port}", *options]
+    command = [*rig.ON_LOAD_CORE, "h2load", "-B", f"{scheme}://127.0.0.1:{server.port}", *options]
     report = subprocess.check_output(command, text=True)
     succeeded, failed = map(int, re.findall(r"(\d+) succeeded, (\d+) failed", report)[0])
     if failed or not succeeded:
@@ -77,25 +77,34 @@ def h2load(server: peers.Peer, base: str, *options: str) -> float:
     return succeeded / (cpu_seconds(server) - before)
 
 
-def wrk(server: peers.Peer, url: str, *options: str | Path) -> float:
+def wrk(server: peers.Peer, target: str, *options: str | Path) -> float:
     before = cpu_seconds(server)
-    return rig.wrk(url, *options) * rig.SECONDS / (cpu_seconds(server) - before)
+    return rig.wrk(server.url(target), *options) * rig.SECONDS / (cpu_seconds(server) - before)
 
 
-def one_file(servers: Servers, sizes: tuple[int, ...], scheme: str) -> None:
-    for size in sizes:
+def one_file(servers: Servers) -> None:
+    for size in SIZES:
         target = f"/{size}/hot"
         for server in servers.values():
-            h2load(server, scheme, "--h1", "-n5", target)
-        cases = {name: partial(wrk, it, f"{scheme}://127.0.0.1:{it.port}{target}") for name, it in servers.items()}
-        rig.show(f"One file of {size} KiB, {scheme}", "req/s", rig.abreast(dict(cases)))
+            h2load(server, "http", "--h1", "-n5", target)
+        cases = {name: partial(wrk, it, target) for name, it in servers.items()}
+        rig.show(f"One file of {size} KiB", "req/s", rig.abreast(dict(cases)))
 
 
-def http2(servers: Servers) -> None:
-    for size in (1, 16):
-        options = ("-c8", "-m8", f"-D{rig.SECONDS}", f"/{size}/hot")
-        cases = {name: partial(h2load, it, "https", *options) for name, it in servers.items()}
-        rig.show(f"One file of {size} KiB, HTTP/2 over TLS", "req/s", rig.abreast(dict(cases)))
+def over_tls(servers: Servers) -> None:
+    for protocol, size, options in (
+        ("HTTP/1.1", 1, ("--h1", "-c16")),
+        ("HTTP/1.1", 64, ("--h1", "-c16")),
+        ("HTTP/2", 1, ("-c4", "-m8")),
+        ("HTTP/2", 16, ("-c4", "-m8")),
+    ):
+        target = f"/{size}/hot"
+        for server in servers.values():
+            h2load(server, "https", "--h1", "-n5", target)
+        cases = {
+            name: partial(h2load, it, "https", *options, f"-D{rig.SECONDS}", target) for name, it in servers.items()
+        }
+        rig.show(f"One file of {size} KiB, {protocol} over TLS", "req/s", rig.abreast(dict(cases)))
 
 
 def working_set(servers: Servers, scratch: Path) -> None:
@@ -103,16 +112,17 @@ def working_set(servers: Servers, scratch: Path) -> None:
     (scratch / "all").write_text("\n".join(targets))
     for server in servers.values():
         h2load(server, "http", "--h1", f"-n{SET_FILES}", "-i", str(scratch / "all"))
-    # The power of a uniform draw gives each rank its share under Zipf's law with exponent s.
-    for title, draw in (("Zipf 0.9", f"(1 + math.random() * {SET_FILES**0.1 - 1}) ^ 10"), ("uniform", "")):
+    # The tenth power of a uniform draw is the continuous form of Zipf's law with exponent 0.9.
+    draws = {"Zipf 0.9": f"(1 + math.random() * {SET_FILES**0.1 - 1}) ^ 10", "uniform": f"math.random({SET_FILES})"}
+    for title, draw in draws.items():
         script = scratch / "draw.lua"
         script.write_text(f"""
             math.randomseed(os.time())
             function request()
-                local rank = {draw or f"math.random({SET_FILES})"}
+                local rank = {draw}
                 return wrk.format(nil, "/{SET_KIB}/" .. math.floor(rank) - 1)
             end""")
-        cases = {name: partial(wrk, it, it.url("/"), "-s", script) for name, it in servers.items()}
+        cases = {name: partial(wrk, it, "/", "-s", script) for name, it in servers.items()}
         rig.show(f"Files of {SET_KIB} KiB, ten times the zone, {title}", "req/s", rig.abreast(dict(cases)))
 
 
@@ -127,12 +137,11 @@ def main() -> None:
     with start_origin() as origin, rig.folder() as scratch:
         with contextlib.ExitStack() as stack:
             servers = start_caches(stack, origin.port)
-            one_file(servers, SIZES, "http")
+            one_file(servers)
             working_set(servers, scratch)
         with contextlib.ExitStack() as stack:
             servers = start_caches(stack, origin.port, make_certificate(scratch))
-            one_file(servers, (1, 16), "https")
-            http2(servers)
+            over_tls(servers)
     subprocess.run(["cargo", "run", "--quiet", "--release", "--example", "memory"], cwd=rig.ROOT, check=True)
 
 
