@@ -70,12 +70,16 @@ impl Entry<'_> {
 
     /// Outdates every copy. To be called after the file has been rewritten in place.
     pub fn end_copies(self) {
-        let end = |node: &mut Node| node.valid_sec -= time_t::from(node.valid_sec < 0);
-        self.zone().and_then(|zone| zone.with_node(self.fields().key, end));
+        self.zone().inspect(|zone| zone.end_copies(self.fields().key));
     }
 }
 
 impl Zone {
+    /// As `Entry::end_copies`, for a rewrite that outlasts its request.
+    pub fn end_copies(self, key: [u8; 16]) {
+        self.with_node(key, |node| node.valid_sec -= time_t::from(node.valid_sec < 0));
+    }
+
     /// Tells zones apart, and is the same after a reload that keeps the zone.
     #[inline]
     pub fn address(self) -> u64 {
