@@ -54,7 +54,7 @@ like(check_config($t, 'log_format all "' . join(' ', map { "\$$_" } @variables) 
 sub complete {
 	local $_ = shift;
 	s/^\s*#.*//mg;
-	s{(?<=\s|=|:)/(?:var|mnt|run|srv|etc/nginx)/([^\s;]+)}{"$dir/" . $1 =~ tr{/}{-}r}ge;
+	s{(?<=\s|=|:)/(?:var|mnt|run|srv|dev|etc/nginx)/([^\s;]+)}{"$dir/" . $1 =~ tr{/}{-}r}ge;
 	s/\blisten \K(?:127\.0\.0\.1:)?(\d+)/'127.0.0.1:' . (8000 + $1 % 1000)/ge;
 	s/\b[\w.]+\.example(?=:\d+)/127.0.0.1/g;
 	s/^\s*(include fastcgi.conf|proxy_ssl_verify|proxy_ssl_trusted_certificate)\b.*//mg;
