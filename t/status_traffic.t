@@ -14,6 +14,7 @@ use Origin;
 use Status;
 use Test::More;
 use Test::Nginx;
+use Time::HiRes 'sleep';
 
 my $t = new_test()->plan(34);
 my $dir = $t->testdir;
@@ -27,7 +28,7 @@ Origin->start($t, 8081, sub {
 	return reply(503, [], 'down') if -e "$dir/down";
 	return ranged($request, ['ETag: "1"'], $film) if $name =~ /^film/;
 	return reply(404, [], 'gone') if $name eq 'gone';
-	select undef, undef, undef, 0.3 if $name eq 'slow';
+	sleep 0.3 if $name eq 'slow';
 	return reply(200, [$headers{$name} // ()], 'x' x 100);
 });
 

@@ -57,6 +57,8 @@ pub struct Progress {
 #[derive(Serialize)]
 pub struct RedisReport {
     pub connected: bool,
+    /// Whether entries from before the start are still distrusted.
+    pub catching_up: bool,
     /// Seconds of the stream that are still to be applied; `None` while not connected.
     pub lag_seconds: Option<f64>,
     /// Purges made here that Redis does not have yet.
@@ -131,6 +133,7 @@ fn report_zone(zone: &RevisionZone) -> ZoneReport {
         in_progress: ledger.gradual.running(now).into_iter().map(progress).collect(),
         redis: zone.declared().stream.map(|_| RedisReport {
             connected: lag.is_some(),
+            catching_up: ledger.is_catching_up(),
             lag_seconds: lag.map(seconds),
             unpublished: ledger.outbox.waiting(),
             received: counters.total(Count::Received),

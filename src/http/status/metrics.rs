@@ -221,6 +221,7 @@ fn revision_zone(out: &mut Exposition, zone: &purge::report::ZoneReport) {
     if let Some(redis) = &zone.redis {
         samples! { out, &[name],
             "purge_redis_connected" = redis.connected, "1 while the zone follows its stream.";
+            "purge_redis_catching_up" = redis.catching_up, "1 until missed purges have been read.";
             "purge_redis_lag_seconds" = redis.lag_seconds, "How far behind the stream the zone is.";
             "purge_redis_unpublished" = redis.unpublished, "Purges that Redis does not have yet.";
             "purge_redis_received_total" = redis.received, "Purges that came from other nodes.";

@@ -78,6 +78,7 @@ function purges(report, zone) {
       Voided: count(zone.discarded + zone.expired),
       'Ledger fill': percent(share(zone.records, zone.capacity_records)),
       'Redis lag': link,
+      State: redis?.catching_up && badge('ramping', 'catching up'),
       Unsent: redis?.unpublished > 0 && count(redis.unpublished),
     })));
 }
