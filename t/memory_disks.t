@@ -9,11 +9,11 @@ use FindBin;
 use lib "$FindBin::Bin/lib";
 use Director;
 use JSON::PP qw(decode_json);
-use Memory qw(start_origin source heat);
+use Memory qw(start_origin body_of source heat cache_file);
 use Test::Nginx;
 use Test::More;
 
-my $t = new_test()->plan(8);
+my $t = new_test()->plan(12);
 for my $disk (qw(d1 d2)) {
 	mkdir $t->testdir . "/$disk";
 	$t->write_file("$disk.ready", '');
@@ -30,6 +30,7 @@ http {
     cache_disks pool {
         disk d1 ready=%%TESTDIR%%/d1.ready;
         disk d2 ready=%%TESTDIR%%/d2.ready;
+        verify on;
         probe interval=50ms timeout=20s;
     }
     cache_memory_zone hot:1m;
@@ -42,6 +43,16 @@ http {
         location / {
             cache_disk_select pool $uri;
             proxy_cache $cache_zone;
+            proxy_cache_valid 1h;
+            proxy_pass http://127.0.0.1:8081;
+        }
+        location /together/ {
+            aio threads;
+            cache_collapse on;
+            cache_rfc9111 on;
+            cache_disk_select pool $uri;
+            proxy_cache $cache_zone;
+            proxy_cache_key $uri;
             proxy_cache_valid 1h;
             proxy_pass http://127.0.0.1:8081;
         }
@@ -92,6 +103,20 @@ unlink $t->testdir . "/$disk.ready";
 is(eventually { my $source = source(fetch('/a/1000/a')); $source ne 'memory' && $source }, 'MISS',
 	'a copy goes out of use with its disk');
 isnt(heat('/a/1000/a')->{body}, $old->{body}, "and the next disk's entry is copied");
+
+my $together = heat('/together/9000/a', headers => ['X-Reply: Age: 100']);
+is($together->{body}, body_of($together), 'with threads, checksums, cache_collapse and cache_rfc9111');
+cmp_ok($together->{headers}{age}, '>=', 100, 'whose Age it has');
+
+($disk) = fetch('/together/9000/damaged')->{headers}{'cache-status'} =~ /disk=(\w+)/x;
+my $path = cache_file($t, "$disk/cache", '/together/9000/damaged');
+eventually { -e $path };
+open my $file, '+<', $path or die "no file: $!\n";
+seek $file, -100, 2;
+print {$file} 'damage';
+ok(close $file, 'a file is damaged before its first hit');
+my @replies = map { fetch('/together/9000/damaged') } 1 .. 4;
+is(scalar(grep { source($_) eq 'memory' && $_->{body} ne body_of($_) } @replies), 0, 'and is not copied');
 
 my $reply = heat('/fastcgi');
 like("$reply->{head}$reply->{body}", qr/\AHTTP\S+[ ]404[ ]Gone[ ]away.*X-From:[ ]app.*\nbody\z/sx, 'FastCGI');

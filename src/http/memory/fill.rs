@@ -4,6 +4,7 @@ use super::Found;
 use super::label::Label;
 use super::zone::{self, Counter, MemoryZone};
 use crate::http::disks;
+use crate::nginx::cache::marks::FixedHeader;
 use crate::nginx::cache::{Entry, Version};
 use crate::nginx::core::clock;
 use crate::nginx::{Request, debug};
@@ -57,6 +58,10 @@ pub fn copy_entry(zone: &MemoryZone, request: &Request, entry: Entry, found: Fou
     }
     if !file.starts_with(head) {
         return Err("its header has just been rewritten");
+    }
+    // The background pass checks the file, so it would never find damage in a copy.
+    if entry.marks().checksum.is_some_and(|it| blake3::hash(&file[FixedHeader::LENGTH..]) != it) {
+        return Err("it does not match its checksum");
     }
     insert(zone, key, &value)?;
     debug!(request.log(), "copied to memory zone \"{}\"", zone.name);
