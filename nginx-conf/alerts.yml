@@ -71,6 +71,19 @@ groups:
         annotations:
           summary: "Disk {{ $labels.disk }} on {{ $labels.instance }} is out; the status page says why."
 
+      - alert: CacheDiskSlow
+        expr: cache_director_disk_latency_p50_seconds >= 0.25
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Disk {{ $labels.disk }} on {{ $labels.instance }} is slow; check it, and drain it if it is failing."
+
+      - alert: CacheDiskDamaged
+        expr: increase(cache_director_disk_damaged_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Files on disk {{ $labels.disk }} of {{ $labels.instance }} fail their checksums; check it."
+
       - alert: CacheDiskFull
         expr: cache_director_disk_state{state="full"} == 1
         for: 5m

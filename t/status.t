@@ -108,7 +108,7 @@ is_deeply({ map { $_ => 1 } map { /`(\w+)`/g } $chapter =~ /^\|([^|]*)/mg }, \%o
 	'the manual lists the metrics');
 is(join(' ', grep { !$offered{$_} } slurp('nginx-conf/alerts.yml') =~ /cache_director_(\w+?)(?:_bucket)?\b/g), '',
 	'the alert rules use only those');
-like(`$promtool check rules $Director::ROOT/nginx-conf/alerts.yml 2>&1`, qr/SUCCESS: 15 rules/,
+like(`$promtool check rules $Director::ROOT/nginx-conf/alerts.yml 2>&1`, qr/SUCCESS: 17 rules/,
 	'promtool accepts the rules');
 
 # The rules, on ten minutes of what nginx says now.

@@ -16,7 +16,7 @@ use Status;
 use Test::More;
 use Test::Nginx;
 
-my $t = new_test()->plan(24);
+my $t = new_test()->plan(25);
 my $redis = start_everything($t);
 my $address = 'http://127.0.0.1:' . port(8080) . '/status';
 my $markup = '<img/src=x/onerror=alert(1)>';
@@ -30,6 +30,7 @@ sub shows { my ($selector, $pattern) = @_; eventually { text($selector) =~ $patt
 ok(shows('.disk h3, .disk .badge', qr/^d1\|up\|d2\|up\|d3\|down$/), 'a tile for each disk');
 like(text('h2'), qr/^Origins.*Savings.*Pool\ p.*Capacity.*Hot\ keys.*Missed\ keys.*Last\ purges.*Purges\ of\ site.*
 	Upstream\ origin.*Slices.*Collapsing.*RFC\ 9111.*Memory\ hot.*User\ classes.*Series\ z/x, 'every feature');
+ok(shows('.disk dl', qr/p50[\d.]+ ms/), 'with its latency');
 ok(eventually { get('/a'); text('.rates .card:nth-child(2) .figure') =~ /^[1-9]/ }, 'a live rate');
 like(text('.purge code'), qr/\Q$markup\E/, 'a tag shows as text');
 ok(eventually { $browser->run('document.querySelector(".purge progress").value') > 0 }, 'its bar moves');

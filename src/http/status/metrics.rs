@@ -175,6 +175,12 @@ fn disk(out: &mut Exposition, pool: &str, disk: &disks::report::DiskReport) {
         "disk_served_bytes_total" = disk.served_bytes, "The size of the bodies that hits found.";
         "disk_stored_bytes_total" = disk.stored_bytes, "The size of the bodies written.";
         "disk_errors_total" = disk.errors, "Reads and writes that failed for a request.";
+        "disk_draining" = disk.draining, "1 while the disk hands its entries over.";
+        "disk_moved_in_total" = disk.moved_in, "Entries moved to the disk from others.";
+        "disk_moved_out_total" = disk.moved_out, "Entries moved from the disk to others.";
+        "disk_damaged_total" = disk.damaged, "Files that failed their checksum.";
+        "disk_latency_p50_seconds" = disk.latency_ms.as_ref().map(|it| it.p50 / 1000.0), "The median of recent reads and probes.";
+        "disk_latency_p99_seconds" = disk.latency_ms.as_ref().map(|it| it.p99 / 1000.0), "Their 99th percentile.";
     }
 }
 

@@ -1,6 +1,7 @@
 // The parts of the page. `samples` holds the last reports, oldest first.
 
 const RATE_SAMPLES = 3;
+const SLOW_DISK_MS = 250;
 const named = (items, name) => items.find(item => item.name == name);
 
 // A counter's growth a second, up to one sample. Null after a restart, or before it existed.
@@ -16,6 +17,9 @@ function problems(samples, report) {
     for (const disk of pool.disks.filter(disk => ['out', 'full'].includes(disk.state))) {
       const state = disk.state == 'out' ? `out: ${disk.reason}` : 'full, and stores nothing new';
       found.push(`Disk ${disk.name} of pool ${pool.name} is ${state}.`);
+    }
+    for (const disk of pool.disks.filter(disk => disk.state == 'up' && disk.latency_ms?.p50 >= SLOW_DISK_MS)) {
+      found.push(`Disk ${disk.name} of pool ${pool.name} is slow: it takes ${count(disk.latency_ms.p50)} ms to answer.`);
     }
   }
   for (const upstream of report.upstreams) {
@@ -56,8 +60,11 @@ function pool(samples, report, { name, disks }) {
       h('div',
         disk.capacity_bytes != null && bar(`Use of ${disk.name}`, disk.used_bytes, disk.capacity_bytes),
         note(`${size(disk.used_bytes)} ${disk.capacity_bytes ? `of ${size(disk.capacity_bytes)}` : 'used'}`,
-          `weight ${disk.weight}`)),
-      facts({ 'Hits/s': count(now('hits')), 'Misses/s': count(now('misses')), Errors: count(disk.errors) }));
+          disk.draining ? 'draining' : `weight ${disk.weight}`)),
+      facts({ 'Hits/s': count(now('hits')), 'Misses/s': count(now('misses')), Errors: count(disk.errors),
+        p50: disk.latency_ms && `${count(disk.latency_ms.p50)} ms`, p99: disk.latency_ms && `${count(disk.latency_ms.p99)} ms`,
+        'Moved in': disk.moved_in > 0 && count(disk.moved_in), 'Moved out': disk.moved_out > 0 && count(disk.moved_out),
+        Damaged: disk.damaged > 0 && count(disk.damaged) }));
   };
   const up = disks.filter(disk => disk.state == 'up').length;
   return section(`Pool ${name}`, `${up} of ${disks.length} disks up`, h('div.tiles', disks.map(tile)));
