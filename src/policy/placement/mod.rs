@@ -79,6 +79,13 @@ pub fn first(
     key: KeyHash,
     mut usable: impl FnMut(usize) -> bool,
 ) -> Option<usize> {
+    // Most pools have one weight, and their leader is usable.
+    if members.iter().all(|member| member.weight == members[0].weight) && !members.is_empty() {
+        let leader = first_of_equals(members, key);
+        if usable(leader) {
+            return Some(leader);
+        }
+    }
     let mut best: Option<(Score, usize)> = None;
     for (index, member) in members.iter().enumerate() {
         let score = member.score(key);

@@ -79,7 +79,11 @@ impl Entry<'_> {
         debug!(self.0.log(), "rewriting the cache file's header in a thread");
         zone.set_flag(key, Flag::Rewriting, true);
         self.end_copies();
-        jobs.run(write, move |_| zone.set_flag(key, Flag::Rewriting, false));
+        jobs.run(write, move |_| {
+            // A request that already had the file open may have copied the old header meanwhile.
+            zone.end_copies(key);
+            zone.set_flag(key, Flag::Rewriting, false);
+        });
     }
 }
 

@@ -21,6 +21,7 @@ use crate::nginx::event::timer::Timer;
 const MAX_WAITING: usize = 16_384;
 
 type Outcome = io::Result<Box<dyn Any + Send>>;
+type Completion = Box<dyn FnOnce(Outcome)>;
 type Work = Box<dyn FnOnce() -> Outcome + Send>;
 
 /// The outcomes that the event loop has yet to collect, by the number of their job.
@@ -29,7 +30,7 @@ static FINISHED: Mutex<Vec<(u64, Outcome)>> = Mutex::new(Vec::new());
 thread_local! {
     static LAST_NUMBER: Cell<u64> = const { Cell::new(0) };
     /// Never dropped, like the timer below: a process may exit with jobs under way.
-    static COMPLETIONS: &'static RefCell<HashMap<u64, Box<dyn FnOnce(Outcome)>>> =
+    static COMPLETIONS: &'static RefCell<HashMap<u64, Completion>> =
         Box::leak(Box::default());
     static COLLECTOR: &'static Timer = Box::leak(Box::new(Timer::new(run_completions)));
 }
