@@ -42,7 +42,7 @@ def disks(home: Path) -> Iterator[list[Path]]:
             run("truncate", "-s", "700M", home / f"image{number}")
             options = "lazy_itable_init=0,lazy_journal_init=0"
             run("mkfs.ext4", "-q", "-E", options, home / f"image{number}")
-        command = [sys.executable, rig.ROOT / "bench/slow_image.py", home / "image0", home / "fuse"]
+        command: list[str | Path] = [sys.executable, rig.ROOT / "bench/slow_image.py", home / "image0", home / "fuse"]
         stack.callback(subprocess.Popen([*command, home / "delay"]).wait)
         stack.callback(run, "umount", "-l", home / "fuse")
         for _ in range(400):

@@ -92,6 +92,7 @@ sub disk_of { my ($pool) = @_; return (grep { $_->{name} eq $pool } @{ status()-
 # The event loop's calls on cache files, while the code runs. Its thread has the worker's own id.
 sub calls_on_loop {
 	my ($code) = @_;
+	eventually { my @now = workers($t); scalar @now };
 	my ($worker) = workers($t);
 	unlink "$dir/trace";
 	my $tracer = fork // die "cannot fork: $!\n";
