@@ -5,8 +5,7 @@ use std::thread;
 
 use super::*;
 
-/// Miri and ThreadSanitizer run these tests too, and Miri is slow.
-const STEPS: u64 = if cfg!(miri) { 150 } else { 30_000 };
+const STEPS: u64 = 30_000;
 const OBJECTS: u64 = 24;
 
 /// A value that names its object and its own length.
