@@ -10,9 +10,9 @@ use FindBin;
 use lib "$FindBin::Bin/lib";
 
 use Director;
+use File::Temp 'tempdir';
 use List::Util 'pairmap';
 use Test::More;
-use Test::Nginx;
 
 # The values are a sample a minute, in promtool's notation: start+step x count.
 my %healthy = (
@@ -69,14 +69,14 @@ my @cases = (
 	[CacheSeriesRedisErrors => 'series_redis_errors_total' => '0+1x200'],
 );
 
-my $t = Test::Nginx->new;
-my ($promtool, $dir) = (need('promtool'), $t->testdir);
+my ($promtool, $dir) = (need('promtool'), tempdir(CLEANUP => 1));
 
 for my $case (@cases) {
 	my ($alert, %changes) = @$case;
-	my $series = join '', pairmap { "    - { series: 'cache_director_$a', values: '$b' }\n" } %{ { %healthy, %changes } };
+	my %node = (%healthy, %changes);
+	my $series = join '', pairmap { "    - { series: 'cache_director_$a', values: '$b' }\n" } %node;
 	my $firing = $alert ? qq({ labels: '{alertname="$alert"}', value: 1 }) : '';
-	$t->write_file('rules.yml', <<"EOF");
+	my $test = <<"EOF";
 rule_files: [$Director::ROOT/nginx-conf/alerts.yml]
 evaluation_interval: 5m
 tests:
@@ -88,6 +88,9 @@ $series
       eval_time: 200m
       exp_samples: [$firing]
 EOF
+	open my $file, '>', "$dir/rules.yml" or die "cannot write the test: $!";
+	print {$file} $test;
+	close $file;
 	open my $run, '-|', "$promtool test rules $dir/rules.yml 2>&1" or die "cannot run promtool: $!";
 	my $output = do { local $/ = undef; <$run> };
 	close $run;
