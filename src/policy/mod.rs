@@ -4,7 +4,6 @@
 
 pub mod balancer;
 pub mod collapse;
-pub mod director;
 pub mod disks;
 pub mod fanout;
 pub mod lookup;
