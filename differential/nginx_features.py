@@ -58,7 +58,7 @@ UPSTREAMS = (
         0.1,
         "upstream",
         # nginx before 1.31.3 answers 500 to a 304 on a reused connection.
-        excludes=("revalidate",),
+        excludes=("revalidate", "short_form"),
         defines=(("PEERS", "server @RELAY@ max_fails=0;"),),
         cache="proxy_http_version 2;",
     ),
