@@ -48,6 +48,9 @@ def view(exchange: Exchange, case: Case) -> View:
         volatile |= {"upstream_bytes_received", "upstream_bytes_sent", "upstream_response_length"}
     for name, value in exchange.variables.items():
         seen[f"variable {name}"] = re.sub(r"\w+", "0", value) if name in volatile else value
+    if exchange.episode.route == "try_files":
+        # try_files leaves the pointer of an empty query uninitialised, so chance decides whether it counts as set.
+        seen |= {name: "" for name in ("variable args", "variable query_string") if seen.get(name) == "-"}
     # Request ids are random, so only which of them are equal is compared.
     ids: dict[str, str] = {}
     for name in sorted((name for name in seen if name.endswith(("request_id", "request-id"))), reverse=True):
