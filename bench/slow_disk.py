@@ -14,6 +14,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from http.client import HTTPConnection
+from importlib.util import find_spec
 from pathlib import Path
 
 import peers
@@ -42,7 +43,9 @@ def disks(home: Path) -> Iterator[list[Path]]:
             run("truncate", "-s", "700M", home / f"image{number}")
             options = "lazy_itable_init=0,lazy_journal_init=0"
             run("mkfs.ext4", "-q", "-E", options, home / f"image{number}")
-        command: list[str | Path] = [sys.executable, rig.ROOT / "bench/slow_image.py", home / "image0", home / "fuse"]
+        # Debian's fusepy is for Debian's interpreter, which need not be this one.
+        python = sys.executable if find_spec("fusepy") or find_spec("fuse") else "/usr/bin/python3"
+        command: list[str | Path] = [python, rig.ROOT / "bench/slow_image.py", home / "image0", home / "fuse"]
         stack.callback(subprocess.Popen([*command, home / "delay"]).wait)
         stack.callback(run, "umount", "-l", home / "fuse")
         for _ in range(400):

@@ -39,6 +39,7 @@ EOF
     proxy_cache $cache_zone;
     proxy_cache_valid 1h;
     proxy_http_version 1.1;
+    proxy_set_header Connection close;
     aio threads;
     server {
         listen 127.0.0.1:8080;

@@ -34,6 +34,7 @@ EOF
     proxy_cache_key $arg_k;
     proxy_cache_revalidate on;
     proxy_http_version 1.1;
+    proxy_set_header Connection close;
     server {
         listen 127.0.0.1:8080;
         add_header X-Cache $upstream_cache_status;
