@@ -144,10 +144,12 @@ for my $mode (sort keys %modes) {
 		like((visit($path))[0], qr/^MISS/, "$mode: a $damage->[0] file cut to $damage->[1] bytes");
 	}
 	my $path = on_d1("/$mode/damaged/folder");
+	# A thread renames the file a moment before the index learns of it.
+	eventually { (visit($path))[0] eq 'HIT d1' };
 	my ($file) = stored($path);
 	unlink $file and mkdir $file or die $!;
 	reload_and_wait($t) if $mode eq 'opened';
-	is(count(qr/wrong|d1/, visit(($path) x 5)), 0, "$mode: a file that cannot be read");
+	is(join(', ', grep { /wrong|d1/ } visit(($path) x 5)), '', "$mode: a file that cannot be read");
 	ok(on_d1("/$mode/damaged/after"), "$mode: bad files have not condemned the disk");
 
 	take_away($t, $_) for @disks;

@@ -32,7 +32,8 @@ Origin->start($t, 8081, sub {
 	return reply(200, [$headers{$name} // ()], 'x' x 100);
 });
 
-$t->write_file_expand('nginx.conf', <<'EOF')->run;
+my $slice = $t->has_module('slice') ? 'slice' : 'cache_slice';
+$t->write_file_expand('nginx.conf', <<'EOF' =~ s/%%SLICE%%/$slice/r)->run;
 %%TEST_GLOBALS%%
 daemon off;
 worker_processes 2;
@@ -70,7 +71,7 @@ http {
         cache_revision site;
         cache_purge_allow 127.0.0.1;
         location / { cache_slice 10000 prefetch=2; proxy_pass http://127.0.0.1:8081; }
-        location /stock { slice 10000; proxy_pass http://127.0.0.1:8081; }
+        location /stock { %%SLICE%% 10000; proxy_pass http://127.0.0.1:8081; }
     }
     server {
         listen 127.0.0.1:8080;
