@@ -15,6 +15,7 @@ use Origin;
 use Status;
 use Test::More;
 use Test::Nginx;
+use Tracing 'event_loop_calls';
 
 my $t = new_test()->plan(24);
 my $dir = $t->testdir;
@@ -90,25 +91,7 @@ sub variant {
 
 sub disk_of { my ($pool) = @_; return (grep { $_->{name} eq $pool } @{ status()->{pools} })[0]{disks}[0] }
 
-# The event loop's calls on cache files, while the code runs. Its thread has the worker's own id.
-sub calls_on_loop {
-	my ($code) = @_;
-	eventually { my @now = workers($t); scalar @now };
-	my ($worker) = workers($t);
-	unlink "$dir/trace";
-	my $tracer = fork // die "cannot fork: $!\n";
-	if (!$tracer) {
-		exec need('strace'), '-qq', '-y', '-o', "$dir/trace", '-p', $worker;
-		exit 1;
-	}
-	eventually { fetch('/status'); -s "$dir/trace" };
-	$code->();
-	fetch('/status');
-	kill 'TERM', $tracer;
-	waitpid $tracer, 0;
-	my %calls = map { /^(\w+)\(/ ? ($1 => 1) : () } grep { m{/d1/cache} } split /\n/, $t->read_file('trace');
-	return join ' ', sort keys %calls;
-}
+sub calls_on_loop { my ($code) = @_; return event_loop_calls($t, '/d1/cache', $code) }
 
 my @kinds = map { "/patient/$_" } qw(plain big chunked big-chunked closed);
 like(calls_on_loop(sub {

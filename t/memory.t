@@ -12,8 +12,9 @@ use Director;
 use Memory qw(start_origin body_of source heat cache_file);
 use Test::Nginx;
 use Test::More;
+use Tracing 'event_loop_calls';
 
-my $t = new_test()->plan(56);
+my $t = new_test()->plan(60);
 $t->write_file_expand('nginx.conf', <<'CONF');
 %%TEST_GLOBALS%%
 daemon off;
@@ -72,6 +73,7 @@ http {
             proxy_set_header X-Version 1;
             proxy_pass http://127.0.0.1:8081;
         }
+        location = /status { return 204; }
         location /inside/ { internal; return 200 inside; }
     }
     server {
@@ -200,3 +202,12 @@ $t->write_file('nginx.conf', $t->read_file('nginx.conf') =~ s/max_entry=200k/max
 reload_and_wait($t);
 is(sources(2, '/shared/5000/a'), 'HIT HIT', 'and so does a lower max_entry');
 is(scalar $origin->requests(qr{/shared/}x), 1, 'without a fetch');
+
+$t->write_file('nginx.conf', $t->read_file('nginx.conf') =~ s/worker_processes\ 2/worker_processes 1/rx);
+reload_and_wait($t);
+heat('/a/500/traced');
+my $folder = $t->testdir . '/cache/';
+like(event_loop_calls($t, $folder, sub { is(sources(1, '/a/500/traced', port => 8083), 'HIT', 'a hit from disk') }),
+	qr/open/x, 'opens its file');
+is(event_loop_calls($t, $folder, sub { is(sources(2, '/a/500/traced'), 'memory memory', 'hits from memory') }),
+	'', 'make no call on it');
